@@ -1,0 +1,1 @@
+"""Static and dynamic state estimation of power grids."""

@@ -1,0 +1,1 @@
+"""Questions about a grid and its meters: checks, placement, diagnosis, control."""

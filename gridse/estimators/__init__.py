@@ -1,0 +1,1 @@
+"""The estimators, their registry and the driver that runs them."""

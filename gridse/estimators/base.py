@@ -1,0 +1,117 @@
+"""What every estimator is: frozen settings that turn one belief into the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from functools import cache
+from numbers import Integral, Real
+from typing import Any, ClassVar, Literal, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from gridse.errors import ConvergenceError, InputError, UnobservableError, unknown_name
+from gridse.linalg.arrays import Array
+from gridse.models.base import Gaussian, Model, Outputs
+from gridse.models.series import Frame
+
+STEP_ERRORS = (ConvergenceError, UnobservableError, np.linalg.LinAlgError)
+"""What may go wrong in one step without ending a run."""
+
+
+class Status(StrEnum):
+    """How a step went. The last two give no estimate."""
+
+    OK = "ok"
+    PRIOR = "prior"
+    """The readings do not determine the state: some or all of it is carried over."""
+    FALLBACK = "fallback"
+    """The update failed, and the step's static estimate stands in."""
+    RESTARTED = "restarted"
+    """The readings contradicted the belief, which began anew."""
+    UNOBSERVABLE = "unobservable"
+    FAILED = "failed"
+
+    @property
+    def usable(self) -> bool:
+        """Whether the step has an estimate."""
+        return self not in (Status.UNOBSERVABLE, Status.FAILED)
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """All that an estimator knows after a step; the run can go on from this alone.
+
+    `memory` carries on to the next step. The fields after it describe this step only.
+    """
+
+    mean: Array
+    """(n,) in the model's states."""
+    cov: Array | None = None
+    """(n, n), or None where the estimator keeps no dense covariance."""
+    memory: Mapping[str, Any] = field(default_factory=dict)
+    """Whatever else must be carried on: arrays, numbers, beliefs, and containers of them."""
+    status: Status = Status.OK
+    reason: str = ""
+    log_likelihood: float = np.nan
+    """Of this step's readings, given all before."""
+    inputs: Gaussian | None = None
+    """The unknown inputs, where the estimator recovers them."""
+    outputs: Outputs | None = None
+    """The reported quantities, where they do not follow from `mean` and `cov`."""
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """Diagnostics. A number, flag or text becomes a column of the table of steps."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The base of all estimators: a frozen dataclass of settings with `start` and `step`."""
+
+    name: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        hints = _hints(type(self))
+        for setting in fields(self):
+            _check(self, setting.name, hints.get(setting.name))
+
+    def prepare(self, model: Model) -> Model:
+        """The form of the model that `start` and `step` get. Refuse an unfit one here."""
+        return model
+
+    def start(self, model: Model, frame: Frame) -> Belief:
+        """The belief one step before `frame`, the first of a run."""
+        return Belief(*model.prior(frame))
+
+    def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        """The belief after `frame`."""
+        raise NotImplementedError
+
+    def demand(self, holds: bool, setting: str, rule: str) -> None:
+        """Refuse a setting that breaks its rule."""
+        if not holds:
+            who = self.name or type(self).__name__
+            raise InputError(f"{who}: {setting} must be {rule}, not {getattr(self, setting)!r}.")
+
+
+_KINDS: dict[Any, tuple[Any, str]] = {
+    bool: (bool | np.bool_, "true or false"),
+    int: (Integral, "a whole number"),
+    float: (Real, "a number"),
+    float | None: (Real | None, "a number"),
+}
+
+
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    try:
+        return get_type_hints(kind)
+    except NameError:
+        return {}
+
+
+def _check(estimator: Estimator, setting: str, hint: Any) -> None:
+    value = getattr(estimator, setting)
+    if get_origin(hint) is Literal and value not in get_args(hint):
+        raise unknown_name(f"{estimator.name} {setting}", value, map(str, get_args(hint)))
+    if hint in _KINDS:
+        kind, rule = _KINDS[hint]
+        estimator.demand(isinstance(value, kind), setting, rule)

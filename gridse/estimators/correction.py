@@ -1,0 +1,88 @@
+"""The linear Gaussian update that all Kalman-family filters share."""
+
+import numpy as np
+
+from gridse.errors import InputError
+from gridse.linalg.arrays import Array, Mask
+from gridse.linalg.dense import cholesky, solve_lower
+from gridse.models.base import Model
+from gridse.models.series import Frame
+
+
+def reading_noise(model: Model, x: Array, frame: Frame, present: Mask) -> Array:
+    """The model's measurement noise for the readings that arrived: (m,) or (m, m)."""
+    noise = model.measurement_noise(x, frame)
+    if not present.all():
+        noise = noise[present] if noise.ndim == 1 else noise[np.ix_(present, present)]
+    if np.isnan(noise).any():
+        raise InputError(
+            f"Step {frame.index} has readings of unknown accuracy: "
+            "pass std, or give the model a measurement_noise method."
+        )
+    return noise
+
+
+def as_matrix(noise: Array) -> Array:
+    """A covariance matrix from a vector of variances or a matrix."""
+    return np.diag(noise) if noise.ndim == 1 else noise
+
+
+class Whitener:
+    """Turns readings with covariance R into independent ones of unit variance."""
+
+    def __init__(self, noise: Array) -> None:
+        # An exact reading gets a variance far below the others, which keeps the algebra regular.
+        variances = noise if noise.ndim == 1 else noise.diagonal()
+        exact = (variances <= 0) * 1e-14 * (variances.max(initial=0.0) or 1.0)
+        if noise.ndim == 1:
+            self._root = diagonal = np.sqrt(noise + exact)
+        else:
+            self._root = cholesky(noise + np.diag(exact) if exact.any() else noise)
+            diagonal = self._root.diagonal()
+        self.log_determinant = 2.0 * float(np.log(diagonal).sum())
+
+    def __call__(self, values: Array) -> Array:
+        """Whiten a vector (m,), or each column of a matrix (m, k)."""
+        if self._root.ndim == 2:
+            return solve_lower(self._root, values)
+        return values / (self._root if values.ndim == 1 else self._root[:, None])
+
+
+class Correction:
+    """The update of a prior x = mean + L e, e ~ N(0, I), by whitened readings r = A e + v.
+
+        M = I + A'A,    e | r ~ N(M^-1 A' r, M^-1)
+
+    M is at least I and the posterior covariance is formed as a square, so it stays positive
+    whatever the prior's rank or scale.
+    """
+
+    def __init__(self, root: Array, slope: Array) -> None:
+        """`root` is L (n, k), `slope` is A (m, k)."""
+        self.root, self.slope = root, slope
+        information = slope.T @ slope
+        information.flat[:: len(information) + 1] += 1.0
+        self._factor = cholesky(information.T)
+
+    def solve(self, gradient: Array) -> Array:
+        """M^-1 times a vector or matrix."""
+        return solve_lower(self._factor, solve_lower(self._factor, gradient), transposed=True)
+
+    def shift(self, innovation: Array) -> Array:
+        """The posterior mean of e."""
+        return self.solve(self.slope.T @ innovation)
+
+    def posterior_root(self) -> Array:
+        """A square root (n, k) of the posterior covariance of x."""
+        return solve_lower(self._factor, self.root.T).T
+
+    def cov(self) -> Array:
+        """The posterior covariance of x."""
+        root = self.posterior_root()
+        return root @ root.T
+
+    def log_likelihood(self, shift: Array, residual: Array, whiten: Whitener) -> float:
+        """The readings' log density, from e and the whitened residual left after the update."""
+        log_determinant = 2.0 * np.log(self._factor.diagonal()).sum() + whiten.log_determinant
+        misfit = shift @ shift + residual @ residual
+        return float(-0.5 * (misfit + log_determinant + len(residual) * np.log(2 * np.pi)))

@@ -1,0 +1,67 @@
+"""What the Kalman family shares: predict, update, and a way out when the update fails."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridse.errors import ConvergenceError
+from gridse.estimators.base import STEP_ERRORS, Belief, Status
+from gridse.estimators.process import Filter
+from gridse.estimators.snapshot import static_estimate
+from gridse.linalg.arrays import Array
+from gridse.linalg.dense import symmetric
+from gridse.models.base import Gaussian, Model
+from gridse.models.series import Frame
+
+
+@dataclass(frozen=True, kw_only=True)
+class KalmanFilter(Filter):
+    """A filter with a Gaussian belief. A method writes `update`, and `propagate` if need be."""
+
+    def propagate(self, model: Model, state: Gaussian, frame: Frame) -> Gaussian:
+        """The state after the model's transition, before process noise: f(x) and F P F'."""
+        mean = model.transition(state.mean[None], frame)[0]
+        F = model.transition_jacobian(state.mean, frame)
+        return Gaussian(mean, state.cov if F is None else symmetric(F @ state.cov @ F.T))
+
+    def predict(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        """The belief at `frame`, before its readings."""
+        drift, noise, memory = self.motion(model, belief, frame)
+        mean, cov = self.propagate(model, gaussian(belief), frame)
+        return Belief(mean + drift, cov + noise, memory)
+
+    def update(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        """The predicted belief, corrected by at least one reading; it sets `log_likelihood`."""
+        raise NotImplementedError
+
+    def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        return self.correct(model, self.predict(model, belief, frame), frame)
+
+    def correct(self, model: Model, predicted: Belief, frame: Frame) -> Belief:
+        """`update`, made safe: with no readings the prediction stands, on failure WLS does."""
+        if not frame.present.any():
+            reason = "No reading arrived: this is the prediction alone."
+            return replace(predicted, status=Status.PRIOR, reason=reason, log_likelihood=0.0)
+        try:
+            updated = self.update(model, predicted, frame)
+            if not all(np.isfinite(part).all() for part in gaussian(updated)):
+                raise ConvergenceError("The update is not finite.")
+        except STEP_ERRORS as error:
+            return _fall_back(model, predicted, frame, str(error))
+        return updated
+
+
+def gaussian(belief: Belief) -> Gaussian:
+    """The mean and covariance of a filter's belief."""
+    cov: Array | None = belief.cov
+    assert cov is not None, "a filter's belief has a covariance"
+    return Gaussian(belief.mean, cov)
+
+
+def _fall_back(model: Model, predicted: Belief, frame: Frame, cause: str) -> Belief:
+    try:
+        mean, cov = static_estimate(model, frame, predicted.mean)
+    except STEP_ERRORS as error:
+        reason = f"{cause} WLS could not stand in: {error}"
+        return replace(predicted, status=Status.FAILED, reason=reason)
+    return Belief(mean, cov, predicted.memory, Status.FALLBACK, f"{cause} WLS stands in.")

@@ -1,0 +1,97 @@
+"""Estimators by name. Importing this loads none of them."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields, is_dataclass
+from importlib import import_module
+from importlib.metadata import entry_points
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from gridse.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from gridse.estimators.base import Estimator
+
+EstimatorLike: TypeAlias = Any
+"""A name, a table of `name` and settings, or an estimator."""
+
+BUILT_IN = {
+    "wls": "wls:WLS",
+    "lav": "robust:LAV",
+    "huber": "robust:Huber",
+    "shgm": "robust:SHGM",
+    "ekf": "ekf:EKF",
+    "iekf": "ekf:IEKF",
+    "ukf": "ukf:UKF",
+    "ckf": "filterpy_adapter:CKF",
+    "enkf": "filterpy_adapter:EnKF",
+    "sise": "sise:SISE",
+    "set-membership": "set_membership:SetMembership",
+    "h-infinity": "h_infinity:HInfinity",
+    "desensitized": "desensitized:Desensitized",
+    "imm": "imm:IMM",
+    "multi-area": "multi_area:MultiArea",
+}
+ENTRY_POINTS = "gridse.estimators"
+
+
+def names() -> list[str]:
+    """The built-in estimators, then those of other installed packages."""
+    return [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINTS).names - set(BUILT_IN))]
+
+
+def lookup(name: str) -> type["Estimator"]:
+    """The class with this name."""
+    key = name.strip().lower().replace("_", "-")
+    if key in BUILT_IN:
+        module, kind = BUILT_IN[key].split(":")
+        return getattr(import_module(f"gridse.estimators.{module}"), kind)
+    for entry in entry_points(group=ENTRY_POINTS, name=name):
+        return entry.load()
+    raise unknown_name("estimator", name, names())
+
+
+def resolve(source: EstimatorLike) -> "Estimator":
+    """The estimator that a name, a table of settings or an object stands for."""
+    if isinstance(source, str):
+        return lookup(source)()
+    if isinstance(source, Mapping):
+        settings = {key: value for key, value in source.items() if key != "label"}
+        if not isinstance(name := settings.pop("name", None), str):
+            raise InputError(f'The estimator {dict(source)} has no name: add name = "iekf", say.')
+        kind = lookup(name)
+        known = [setting.name for setting in fields(kind)]
+        for key in settings.keys() - known:
+            raise unknown_name(f"setting of {name}", key, known)
+        return kind(**settings)
+    if isinstance(source, type) or not (hasattr(source, "start") and hasattr(source, "step")):
+        raise InputError(
+            f"{source!r} is not an estimator. Give a name such as 'iekf', "
+            "or an object with the methods start and step."
+        )
+    return source
+
+
+def name_of(estimator: object) -> str:
+    """What an estimator is called in tables."""
+    return getattr(estimator, "name", "") or type(estimator).__name__
+
+
+def describe(estimator: object) -> dict[str, Any]:
+    """The table of name and changed settings that `resolve` turns back into this estimator."""
+    table: dict[str, Any] = {"name": name_of(estimator)}
+    for setting in fields(estimator) if is_dataclass(estimator) else ():
+        value = _plain(getattr(estimator, setting.name))
+        factory = setting.default_factory
+        if value != _plain(setting.default if factory is MISSING else factory()):
+            table[setting.name] = value
+    return table
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "step") and hasattr(value, "start") and not isinstance(value, range):
+        return describe(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value

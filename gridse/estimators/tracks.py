@@ -1,0 +1,130 @@
+"""What a run of an estimator leaves: a row per step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridse.estimators.base import Belief, Status
+from gridse.linalg.arrays import Array, Mask
+from gridse.models.base import Model, Outputs
+from gridse.models.series import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """Estimates over T steps. A step with no estimate holds NaN; `status` and `reason` say why."""
+
+    mean: Array
+    """(T, n) states."""
+    std: Array | None
+    quantities: pd.DataFrame
+    """The q rows of element_type, element and quantity that `value` reports."""
+    value: Array
+    """(T, q)."""
+    value_std: Array | None
+    status: Array
+    reason: Array
+    bound: Array | None = None
+    """(T, q) half-widths of guaranteed intervals about `value`."""
+    cov: Array | None = None
+    """(T, n, n), where it was asked for or is small."""
+    inputs: Array | None = None
+    """(T, p) unknown inputs."""
+    inputs_std: Array | None = None
+    input_names: Sequence[str] = ()
+    notes: dict[str, Array] = field(default_factory=dict)
+    """The estimator's diagnostics, each with a row per step."""
+    last: Belief | None = None
+    """The belief from which the run can go on."""
+
+    @property
+    def usable(self) -> Mask:
+        """Which steps have an estimate."""
+        return (self.status != Status.FAILED) & (self.status != Status.UNOBSERVABLE)
+
+    @property
+    def lower(self) -> Array | None:
+        """The guaranteed lower bounds, where the estimator gives any."""
+        return None if self.bound is None else self.value - self.bound
+
+    @property
+    def upper(self) -> Array | None:
+        """The guaranteed upper bounds, where the estimator gives any."""
+        return None if self.bound is None else self.value + self.bound
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """Status, reason and the scalar diagnostics of each step."""
+        scalars = {name: note for name, note in self.notes.items() if note.ndim == 1}
+        return pd.DataFrame({"status": self.status, "reason": self.reason, **scalars})
+
+
+class Recorder:
+    """Gathers beliefs into a `Track`."""
+
+    def __init__(self, model: Model, steps: int, uncertainty: bool, keep_cov: bool) -> None:
+        self._model, self._steps = model, steps
+        self._uncertainty, self._keep_cov = uncertainty, keep_cov
+        self._arrays = {
+            "mean": np.full((steps, len(model.states)), np.nan),
+            "value": np.full((steps, len(model.quantities)), np.nan),
+        }
+        self._notes: dict[str, Array] = {}
+        self._status = np.full(steps, Status.FAILED.value, dtype=object)
+        self._reason = np.full(steps, "", dtype=object)
+
+    def mark(self, row: int, status: Status, reason: str) -> None:
+        """Say how a step went."""
+        self._status[row], self._reason[row] = status.value, reason
+
+    def record(self, row: int, belief: Belief, frame: Frame) -> None:
+        """Keep a step's belief."""
+        if belief.status.usable:
+            for name, values in self._estimates(belief, frame).items():
+                self._put(self._arrays, name, row, values)
+        for name, note in belief.notes.items():
+            self._put(self._notes, name, row, note)
+        self.mark(row, belief.status, belief.reason)
+
+    def track(self, last: Belief | None) -> Track:
+        """All that was kept."""
+        arrays: dict[str, Any] = {"std": None, "value_std": None, **self._arrays}
+        return Track(
+            **arrays,
+            quantities=self._model.quantities,
+            status=self._status,
+            reason=self._reason,
+            input_names=list(getattr(self._model, "inputs", ())) if "inputs" in arrays else (),
+            notes=self._notes,
+            last=last,
+        )
+
+    def _estimates(self, belief: Belief, frame: Frame) -> dict[str, Array | None]:
+        cov = belief.cov if self._uncertainty else None
+        outputs: Outputs = belief.outputs or self._model.outputs(belief.mean, cov, frame)
+        return {
+            "mean": belief.mean,
+            "std": None if cov is None else _deviations(cov),
+            "cov": cov if self._keep_cov else None,
+            "value": outputs.value,
+            "value_std": outputs.std if self._uncertainty else None,
+            "bound": outputs.bound,
+            "inputs": None if belief.inputs is None else belief.inputs.mean,
+            "inputs_std": None if belief.inputs is None else _deviations(belief.inputs.cov),
+        }
+
+    def _put(self, store: dict[str, Array], name: str, row: int, value: Any) -> None:
+        if value is None:
+            return
+        if name not in store:
+            kind = np.asarray(value).dtype.kind
+            blank, dtype = {"b": (False, bool), "U": ("", object)}.get(kind, (np.nan, float))
+            store[name] = np.full((self._steps, *np.shape(value)), blank, dtype=dtype)
+        store[name][row] = value
+
+
+def _deviations(cov: Array) -> Array:
+    return np.sqrt(np.maximum(cov.diagonal(), 0.0))

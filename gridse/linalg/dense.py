@@ -1,0 +1,55 @@
+"""Dense helpers for covariance matrices, straight on BLAS and LAPACK where that is faster."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from gridse.linalg.arrays import Array
+
+
+def symmetric(matrix: Array) -> Array:
+    """The symmetric part."""
+    return 0.5 * (matrix + matrix.T)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a positive definite matrix; LinAlgError for any other."""
+    factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
+    if info or not np.isfinite(factor.diagonal()).all():
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    return factor
+
+
+def square_root(cov: Array) -> Array:
+    """A matrix L with L L' = cov, also where cov is singular or indefinite by rounding."""
+    try:
+        return cholesky(cov)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(cov).all():
+            raise
+    scale = np.sqrt(np.maximum(cov.diagonal(), 0.0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def solve_lower(factor: Array, rhs: Array, transposed: bool = False) -> Array:
+    """Solve L x = rhs, or L' x = rhs, for a vector or a matrix."""
+    if rhs.size == 0:
+        return rhs
+    if rhs.ndim == 1:
+        return blas.dtrsv(factor, rhs, lower=True, trans=transposed)
+    return blas.dtrsm(1.0, factor, rhs, lower=True, trans_a=transposed)
+
+
+def spread(rows: Array, cov: Array) -> Array:
+    """The standard deviation of each row times a vector with covariance `cov`."""
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ cov, rows), 0.0))
+
+
+def differentiate(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian at x (n,), by central differences, of a function from (k, n) to (k, m)."""
+    step = 6e-6 * np.maximum(np.abs(x), 1.0)
+    values = function(x + np.concatenate([np.diag(step), -np.diag(step)]))
+    return (values[: len(x)] - values[len(x) :]).T / (2 * step)

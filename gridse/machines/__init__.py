@@ -1,0 +1,1 @@
+"""Generator and controller equations, their data, events and simulation."""

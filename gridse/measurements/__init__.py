@@ -1,0 +1,1 @@
+"""Meters, plans, noise, measurement tables and the measurement function."""

@@ -1,0 +1,173 @@
+"""The model protocol.
+
+    x[k] = transition(x[k-1]) + w,    w ~ N(0, process_noise)
+    z[k] = measure(x[k]) + v,         v ~ N(0, measurement_noise)
+
+Functions of the state take a batch, (k, n), so that sigma points cost one call. Jacobians and
+noise take one state, (n,). A model holds nothing that changes during a run.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError
+from gridse.linalg.arrays import Array
+from gridse.linalg.dense import differentiate, spread
+from gridse.models.series import Frame
+
+QUANTITY_KEY = ["element_type", "element", "quantity"]
+
+
+class Gaussian(NamedTuple):
+    """A mean (n,) and a covariance (n, n)."""
+
+    mean: Array
+    cov: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """Estimates of a model's `quantities`, each array (q,)."""
+
+    value: Array
+    std: Array | None = None
+    bound: Array | None = None
+    """Half the width of a guaranteed interval about the value."""
+
+
+class Model:
+    """The base of all models: write `states`, `prior`, `process_noise` and `measure`."""
+
+    states: Sequence[str]
+    """A name for each of the n states."""
+
+    def prior(self, frame: Frame) -> Gaussian:
+        """The belief one step before `frame`, the first of a run."""
+        raise NotImplementedError
+
+    def transition(self, x: Array, frame: Frame) -> Array:
+        """States (k, n) at the step before, moved to `frame`. By default they stay."""
+        return x
+
+    def process_noise(self, x: Array, frame: Frame) -> Array | None:
+        """The covariance (n, n) added on the way from x to `frame`; None to have it learnt."""
+        raise NotImplementedError
+
+    def measure(self, x: Array, frame: Frame) -> Array:
+        """What all m meters would read, (k, m); angles on the turn nearest to `frame.z`."""
+        raise NotImplementedError
+
+    def measurement_noise(self, x: Array, frame: Frame) -> Array:
+        """Variances (m,), or a covariance (m, m). Entries of missing readings are not used."""
+        return frame.std**2
+
+    def transition_jacobian(self, x: Array, frame: Frame) -> Array | None:
+        """The derivative (n, n) of `transition`; None stands for the identity."""
+        if type(self).transition is Model.transition:
+            return None
+        return differentiate(lambda points: self.transition(points, frame), x)
+
+    def measure_jacobian(self, x: Array, frame: Frame) -> Array:
+        """The derivative (m, n) of `measure`."""
+        return differentiate(lambda points: self.measure(points, frame), x)
+
+    @cached_property
+    def quantities(self) -> pd.DataFrame:
+        """What is reported: q rows of element_type, element (an integer) and quantity."""
+        names = list(self.states)
+        return pd.DataFrame(
+            {"element_type": "state", "element": np.arange(len(names)), "quantity": names}
+        )
+
+    def report(self, x: Array, frame: Frame) -> Array:
+        """The `quantities` (k, q) at states (k, n)."""
+        return x
+
+    def report_jacobian(self, x: Array, frame: Frame) -> Array:
+        """The derivative (q, n) of `report`."""
+        if type(self).report is Model.report:
+            return np.eye(len(x))
+        return differentiate(lambda points: self.report(points, frame), x)
+
+    def outputs(self, x: Array, cov: Array | None, frame: Frame) -> Outputs:
+        """The `quantities` at x, with standard deviations where a covariance is given."""
+        std = None if cov is None else spread(self.report_jacobian(x, frame), cov)
+        return Outputs(self.report(x[None], frame)[0], std)
+
+
+@runtime_checkable
+class UnknownInputs(Protocol):
+    """A model driven by p inputs d that nobody measures.
+
+    Its plain `transition` and `measure` take them at their usual values. The d of a frame acts
+    over the interval that ends at that frame, and directly on that frame's readings.
+    """
+
+    inputs: Sequence[str]
+
+    def input_prior(self, frame: Frame) -> Gaussian:
+        """The inputs' usual values, and a covariance that gives their order of size."""
+
+    def driven_transition(self, x: Array, d: Array, frame: Frame) -> Array:
+        """`transition` of states (k, n) under inputs (k, p)."""
+
+    def driven_measure(self, x: Array, d: Array, frame: Frame) -> Array:
+        """`measure` of states (k, n) under inputs (k, p)."""
+
+
+@runtime_checkable
+class ChoosesInputs(Protocol):
+    """A model that can give up part of what it knows and call it unknown inputs."""
+
+    def with_inputs(self, names: Sequence[str] | None) -> Model:
+        """A model with `UnknownInputs` and the same meters: those named, or a default choice."""
+
+
+@runtime_checkable
+class UncertainParameters(Protocol):
+    """A model with named parameters that may be wrong."""
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The values in use, by names such as `line.3.x_ohm_per_km` or `machine.0.h_s`."""
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """The same model with some parameters changed."""
+
+    def parameter_jacobians(
+        self, x: Array, frame: Frame, names: Sequence[str]
+    ) -> tuple[Array, Array]:
+        """The derivatives of `transition` (n, p) and `measure` (m, p) at x by the named ones."""
+
+
+T = TypeVar("T")
+
+
+def require(model: object, ability: type[T] | Any, who: str, what: str) -> T:
+    """The model, if it has the ability; otherwise refuse by name."""
+    if not isinstance(model, ability):
+        raise InputError(
+            f"{who} needs a model with {what}, which {type(model).__name__} does not have. "
+            "Choose another estimator, such as iekf."
+        )
+    return model
+
+
+def as_model(source: Any) -> Model:
+    """A `Model` from any object with the protocol's required members."""
+    if isinstance(source, Model):
+        return source
+    required = ("states", "prior", "process_noise", "measure")
+    if missing := [name for name in required if not hasattr(source, name)]:
+        raise InputError(
+            f"{type(source).__name__} is not a model: it lacks {', '.join(missing)}. "
+            "Use gridse.LinearModel, or subclass gridse.Model."
+        )
+    members = {name: getattr(source, name) for name in dir(source) if not name.startswith("_")}
+    wrapped = {name: staticmethod(m) if callable(m) else m for name, m in members.items()}
+    return type(type(source).__name__, (Model,), wrapped)()

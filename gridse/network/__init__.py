@@ -1,0 +1,1 @@
+"""Grids, their loaders, load profiles and the power flow."""

@@ -1,0 +1,1 @@
+"""Studies and estimates from recorded data: settings, running, storing, metrics."""

@@ -1,0 +1,45 @@
+"""Where the table is among title rows, empty rows and notes."""
+
+from collections.abc import Sequence, Set
+from typing import NamedTuple
+
+from gridse.tables.words import key, parse_unit, split_unit
+
+HEAD = 100
+"""The headings must be within this many rows of the top."""
+
+
+class Header(NamedTuple):
+    """A row of headings. The greater of two is the likelier."""
+
+    matches: int
+    width: int
+    row: int
+
+
+def find_header(rows: Sequence[Sequence[str]], known: Set[str]) -> Header:
+    """The row with the most known headings; failing that, the first that spans the table."""
+    filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
+    width = max(map(len, filled), default=0)
+    best = Header(0, 0, 0)
+    for number, cells in enumerate(filled):
+        if not cells or cells[0].startswith("sep="):
+            continue
+        matches = len(known & {key(split_unit(cell)[0]) for cell in cells[:100]})
+        spans = len(cells) + (not rows[number][0].strip()) >= width
+        if matches > best.matches and (matches > 1 or 2 * len(cells) >= width):
+            best = Header(matches, len(cells), number)
+        elif spans and not best.width:
+            best = Header(0, len(cells), number)
+        if best.width and matches == 0 and number > best.row + 20:
+            break
+    return best
+
+
+def is_units_row(cells: Sequence[str]) -> bool:
+    """Whether the row under the headings holds units, not data."""
+    filled = [cell for cell in cells if cell]
+    if any(character.isdigit() for cell in filled for character in cell):
+        return False
+    units = [c for c in filled if parse_unit(c) or split_unit(c)[0] in ("", "s", "ms", "UTC")]
+    return 2 * len(units) > len(filled) - filled.count("-")

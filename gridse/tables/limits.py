@@ -1,0 +1,67 @@
+"""Limits on the size of input, and reading that stops at them."""
+
+import gzip
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+from gridse.errors import InputError
+
+MOST = {
+    "bytes": 2_000_000_000,
+    "rows": 50_000_000,
+    "columns": 200_000,
+    "cells": 500_000_000,
+    "workbook cells": 50_000_000,
+    "packed files": 10_000,
+}
+_PICKLES = (".p", ".pkl", ".pickle")
+
+
+def check_size(what: object, count: int, unit: str, remedy: str = "Split it into parts.") -> None:
+    """Refuse more than `MOST` allows."""
+    if count > MOST[unit]:
+        raise InputError(f"{what} is beyond the limit of {MOST[unit]:,} {unit}. {remedy}")
+
+
+def read_bytes(path: Path) -> bytes:
+    """What a file holds, unpacked if it is gzipped. Pickles are refused."""
+    try:
+        if not path.is_file():
+            problem = "is not a plain file" if path.exists() else "does not exist"
+            raise InputError(f"{path} {problem}. Check the path.")
+        check_size(path, path.stat().st_size, "bytes")
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            data = _gunzip(path, data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be read: {error}. Check the file.") from error
+    if path.suffix.lower() in _PICKLES or (data[:1] == b"\x80" and b"\x02" <= data[1:2] <= b"\x05"):
+        raise InputError(
+            f"{path} is a pickle, which can run any code and is never loaded. If you trust it, "
+            "load it yourself and save a net with pandapower.to_json, or a table as CSV or Parquet."
+        )
+    if not data.strip():
+        raise InputError(f"{path} is empty. Export it again.")
+    return data
+
+
+def open_archive(name: object, data: bytes) -> zipfile.ZipFile:
+    """A zip archive, such as a workbook, that is within the limits when unpacked."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
+        raise InputError(f"{name} is damaged or cut short ({error}). Save it again.") from error
+    check_size(name, len(archive.infolist()), "packed files")
+    check_size(f"{name}, unpacked,", sum(part.file_size for part in archive.infolist()), "bytes")
+    return archive
+
+
+def _gunzip(path: Path, data: bytes) -> bytes:
+    with gzip.open(io.BytesIO(data)) as stream:
+        size = 0
+        while block := stream.read(1 << 24):
+            size += len(block)
+            check_size(f"{path}, unpacked,", size, "bytes")
+    return gzip.decompress(data)

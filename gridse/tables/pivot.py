@@ -1,0 +1,188 @@
+"""Readings from any number of tables, arranged as steps x series."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError
+from gridse.linalg.arrays import Array, Indices
+from gridse.tables.limits import check_size
+from gridse.tables.options import ReadOptions, option
+from gridse.tables.table import Table
+
+_OTHER_CLASS = 1.5
+"""Readings whose standard deviations differ by this factor are from different meters."""
+
+
+class Readings(NamedTuple):
+    """A column of values, with the time, series and standard deviation of each."""
+
+    table: Table
+    column: str
+    time: pd.Index
+    series: Indices | int
+    value: Array
+    std: Array | float = 0.0
+
+
+class Pivot(NamedTuple):
+    """T steps of m series. A series that turned out to be several meters has a column for each."""
+
+    time: pd.Index
+    series: Indices
+    value: Array
+    std: Array
+
+
+def pivot(
+    parts: Sequence[Readings], count: int, options: ReadOptions, meters: bool = False
+) -> Pivot:
+    """Arrange the readings of `count` series in order of time.
+
+    Rows that repeat each other count once, and those that disagree are left to `duplicates`.
+    With `meters`, they are separate meters if their accuracy differs or if they come regularly.
+    """
+    time, steps, offsets = _timeline(parts, options)
+    _check_shape(parts, len(time), count)
+    sizes = [len(part.value) for part in parts]
+    series, value, std = (
+        np.concatenate([np.broadcast_to(getattr(part, name), len(part.value)) for part in parts])
+        for name in ("series", "value", "std")
+    )
+    rows = pd.DataFrame({"step": steps, "series": series, "value": value, "std": std}, copy=False)
+    if np.isnan(value).any():
+        rows = rows[~np.isnan(value)]
+    if offsets is not None:
+        offset = pd.Series(offsets[rows.index], rows.index)
+        rows = rows[offset == offset.groupby([rows.step, rows.series]).transform("min")]
+    whole = _fill(time, np.arange(count), rows)
+    if np.count_nonzero(~np.isnan(whole.value)) == len(rows):
+        return whole
+
+    def place(row: int) -> str:
+        part = int(np.searchsorted(np.cumsum(sizes), row, side="right"))
+        return parts[part].table.place(row - sum(sizes[:part]), parts[part].column)
+
+    repeated = rows.series.isin(rows.series[rows.duplicated(["step", "series"])])
+    settled = _settle(rows[repeated], options.duplicates, meters, place, time)
+    rows = pd.concat([rows[~repeated].assign(slot=0), settled])
+    width = np.ones(count, dtype=np.int64)
+    np.maximum.at(width, settled.series.to_numpy(), settled.slot.to_numpy() + 1)
+    _check_shape(parts, len(time), int(width.sum()))
+    rows["series"] = (np.cumsum(width) - width)[rows.series] + rows.slot
+    return _fill(time, np.repeat(np.arange(count), width), rows)
+
+
+def _fill(time: pd.Index, series: Indices, rows: pd.DataFrame) -> Pivot:
+    value, std = np.full((2, len(time), len(series)), np.nan)
+    cell = rows.step.to_numpy() * len(series) + rows.series.to_numpy()
+    value.ravel()[cell], std.ravel()[cell] = rows["value"].to_numpy(), rows["std"].to_numpy()
+    return Pivot(time, series, value, std)
+
+
+def _timeline(
+    parts: Sequence[Readings], options: ReadOptions
+) -> tuple[pd.Index, Indices, Array | None]:
+    """The distinct times in order, each reading's step, and its rank in nearness if aligned."""
+    clocks = {id(part.time): part for part in parts}  # The columns of a wide table share one.
+    kinds = {_kind(part.time): part.table.name for part in clocks.values()}
+    if len(kinds) > 1:
+        found = " but ".join(f"{name} has {kind}" for kind, name in kinds.items())
+        raise InputError(
+            f"The times do not fit together: {found}. Write them alike, or give the zone of "
+            f"local times, as in {option('timezone', 'Europe/Berlin')}."
+        )
+    indexes = [part.time for part in clocks.values()]
+    if (zone := getattr(indexes[0], "tz", None)) is not None:
+        indexes = [index.tz_convert(zone) for index in indexes]
+    exact = indexes[0].append(indexes[1:])
+    rounded = _round(exact, options.align) if options.align else exact
+    codes, time = pd.factorize(rounded, sort=True)
+    starts = dict(zip(clocks, np.cumsum([0, *map(len, indexes)]), strict=False))
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[starts[id(p.time)] :][: len(p.time)] for p in parts])
+
+    if not options.align:
+        return time.rename("time"), spread(codes), None
+    late = np.asarray(exact - rounded).astype(float)
+    return time.rename("time"), spread(codes), spread(np.abs(late) * (1 + 1e-12 * np.sign(late)))
+
+
+def _kind(time: pd.Index) -> str:
+    if not isinstance(time, pd.DatetimeIndex):
+        return "plain numbers"
+    return "local times" if time.tz is None else "times with a zone"
+
+
+def _round(time: pd.Index, align: str) -> pd.Index:
+    interval = pd.Timedelta(align)
+    if not isinstance(time, pd.DatetimeIndex):
+        size = interval.value / 1e9
+        return pd.Index(np.round(np.floor(time.to_numpy(float) / size + 0.5) * size, 9))
+    if time.tz is None:
+        return (time + interval / 2).floor(interval)
+    return (time.tz_convert("UTC") + interval / 2).floor(interval).tz_convert(time.tz)
+
+
+def _check_shape(parts: Sequence[Readings], steps: int, count: int) -> None:
+    what = f"{parts[0].table.name}, with {steps:,} times of {count:,} series,"
+    remedy = f"If each reading has a time of its own, round them, as in {option('align', '1min')}."
+    check_size(what, steps * count, "cells", f"Split it into parts. {remedy}")
+    if steps * count > max(2e7, 200 * sum(len(part.value) for part in parts)):
+        raise InputError(f"{what} is almost all gaps. {remedy}")
+
+
+def _settle(
+    rows: pd.DataFrame, duplicates: str, meters: bool, place: Callable[[int], str], time: pd.Index
+) -> pd.DataFrame:
+    """The rows that count, each with its `slot` among the meters of its series."""
+    cell = ["step", "series"]
+    if duplicates in ("first", "last"):
+        return rows.drop_duplicates(cell, keep=duplicates).assign(slot=0)
+    if duplicates == "mean":
+        return rows.drop_duplicates().groupby(cell, as_index=False).mean().assign(slot=0)
+    if meters and duplicates == "keep":
+        return rows.assign(slot=_slots(rows))
+    rows = rows.drop_duplicates()
+    ordered = rows.sort_values([*cell, "std"], kind="stable")
+    again = ordered.duplicated(cell)
+    clash = again & ~(meters & (ordered["std"] > _OTHER_CLASS * ordered["std"].shift()))
+    share = ordered[clash].groupby("series").step.nunique() / rows.groupby("series").step.nunique()
+    regular = ordered.series.map(share > 0.5) & meters
+    for wrong, fatal in ((clash & ~regular, True), (clash & regular, False)):
+        if not wrong.any():
+            continue
+        later = int(np.argmax(wrong))
+        one, other = sorted(ordered.index[later - 1 : later + 1])
+        found = (
+            f"{place(one)} and {place(other)} give the same thing at time "
+            f"{time[rows.step[one]]} as {rows.value[one]:.10g} and {rows.value[other]:.10g}."
+        )
+        choice = f"{option('duplicates', 'last')}, 'first' or 'mean'"
+        if not fatal:
+            warnings.warn(
+                f"{found} As that is so at most times, they count as two meters. Give each a name "
+                f"to confirm it, or choose {choice}.",
+                stacklevel=2,
+            )
+            continue
+        remedy = f"Remove one of these duplicates, or choose {choice}."
+        if meters:
+            remedy += " If they are two meters, give each a name, or choose 'keep'."
+        if _kind(time) == "local times":
+            remedy += f" If the clocks went back, give {option('timezone', 'Europe/Berlin')}."
+        raise InputError(f"{found} {remedy}")
+    return rows.assign(slot=_slots(rows))
+
+
+def _slots(rows: pd.DataFrame) -> pd.Series:
+    """Tell a series' meters apart by their accuracy if that is fixed, or else by their order."""
+    order = rows.groupby(["step", "series"]).cumcount()
+    rank = rows.groupby("series")["std"].rank(method="dense").astype(np.int64) - 1
+    most = pd.DataFrame({"order": order, "rank": rank}).groupby(rows.series).transform("max")
+    clash = rows.duplicated(["step", "series", "std"]).groupby(rows.series).transform("any")
+    return rank.where((most["order"] == most["rank"]) & ~clash, order)

@@ -1,0 +1,165 @@
+"""The one reader of tables: CSV, Excel, Parquet and DataFrames."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gridse.errors import InputError
+from gridse.tables.layout import is_units_row
+from gridse.tables.limits import check_size, read_bytes
+from gridse.tables.options import ReadOptions
+from gridse.tables.table import UNNAMED, Table, as_strings, cell_text
+from gridse.tables.text import decode, split_text
+from gridse.tables.words import clean, key
+from gridse.tables.workbook import split_workbook
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def read_table(
+    source: Source,
+    options: ReadOptions | None = None,
+    *,
+    columns: Iterable[str] | Mapping[str, Sequence[str]] = (),
+    what: str = "the table",
+    names: Iterable[str] = (),
+) -> Table:
+    """The table in a file or DataFrame, without its title rows and empty rows.
+
+    `columns` are the headings to look for, perhaps each with its other spellings; none is
+    required. `what` is a DataFrame's name in messages. `names` that may occur in the file, such
+    as those of buses, tell its code page. A file's format is told by its content.
+    """
+    options = options or ReadOptions()
+    aliases = dict(columns) if isinstance(columns, Mapping) else dict.fromkeys(columns, ())
+    known = {key(name) for column, others in aliases.items() for name in (column, *others)}
+    if isinstance(source, pd.DataFrame):
+        table = _from_frame(what, source)
+    elif isinstance(source, str | os.PathLike):
+        table = _from_file(Path(source).expanduser(), options, known - {""}, names)
+    else:
+        raise InputError(
+            f"A {type(source).__name__} cannot be read as {what}: give a file or a DataFrame."
+        )
+    table = _trimmed(replace(table, options=options, aliases=aliases))
+    if not len(table):
+        raise InputError(
+            f"{table.name} has no rows of data. Give a row of headings, then the data."
+        )
+    return table
+
+
+def _from_file(path: Path, options: ReadOptions, known: Set[str], names: Iterable[str]) -> Table:
+    name, data = str(path), read_bytes(path)
+    if data.startswith(b"PAR1"):
+        table = _from_frame(name, _read_parquet(name, data))
+        return replace(table, rows=pd.RangeIndex(1, len(table) + 1))
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted workbook. Save it as plain .xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        title, headings, cells, first = split_workbook(name, data, options.sheet, known)
+        name, cells = f"{name}, sheet {title!r}", [_typed(column) for column in cells]
+    else:
+        text = decode(name, data, options.encoding, names)
+        headings, cells, first = split_text(name, text, options, known)
+    return Table(
+        name, headings, cells, pd.RangeIndex(first, first + len(cells[0] if cells else ()))
+    )
+
+
+def _read_parquet(name: str, data: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        shape = file.metadata
+        check_size(name, shape.num_rows, "rows")
+        check_size(name, shape.num_rows * shape.num_columns, "cells")
+        groups = map(shape.row_group, range(shape.num_row_groups))
+        check_size(f"{name}, unpacked,", sum(group.total_byte_size for group in groups), "bytes")
+        text = dict.fromkeys([pa.string(), pa.large_string()], pd.StringDtype("pyarrow"))
+        return file.read().to_pandas(types_mapper=text.get)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{name} is damaged Parquet ({error}). Export it again.") from error
+
+
+def _from_frame(name: str, frame: pd.DataFrame) -> Table:
+    """An index that says more than the order of the rows becomes the first columns."""
+    check_size(name, len(frame), "rows")
+    check_size(name, frame.shape[1], "columns")
+    parts = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
+    headings = [".".join(filter(None, map(cell_text, label))) for label in parts]
+    cells = [_typed(column) for _, column in frame.items()]
+    index = frame.index
+    if index.names != [None] or not index.equals(pd.RangeIndex(len(index))):
+        for level in reversed(range(index.nlevels)):
+            if (heading := cell_text(index.names[level])) not in headings or not heading:
+                headings.insert(0, heading)
+                cells.insert(0, _typed(pd.Series(index.get_level_values(level))))
+    return Table(name, headings, cells, index if index.is_unique else pd.RangeIndex(len(index)))
+
+
+def _typed(cells: pd.Series) -> pd.Series:
+    """A column as numbers, truth values or times if it is all of one kind; otherwise as text."""
+    if isinstance(cells.dtype, pd.CategoricalDtype | pd.SparseDtype):
+        cells = cells.astype(object)
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return cells.dt.to_timestamp()
+    if cells.dtype.kind in "iufbMm":
+        return cells
+    kind = pd.api.types.infer_dtype(cells)
+    if kind == "string":
+        return as_strings(cells)
+    try:
+        if kind == "integer":
+            return cells.astype("Int64")
+        if kind in ("floating", "mixed-integer-float", "decimal"):
+            return cells.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    return as_strings(pd.Series([_beyond_doubt(cell) for cell in cells], dtype=object))
+
+
+def _beyond_doubt(cell: Any) -> str:
+    """A number among text, written so that its point cannot be taken to mark thousands."""
+    text = cell_text(cell)
+    return (
+        text + "0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text
+    )
+
+
+def _trimmed(table: Table) -> Table:
+    """Without empty rows, unnamed empty columns, and the row of units."""
+    headings: list[str] = []
+    cells, filled = [], np.zeros(len(table), dtype=bool)
+    for position, (heading, column) in enumerate(zip(table.columns, table.cells, strict=True)):
+        heading = re.sub(r"^Unnamed: \d+$", "", clean(heading))
+        if column.dtype.kind == "O":
+            text = pc.utf8_trim_whitespace(pa.array(column))
+            column = pd.Series(pd.arrays.ArrowStringArray(text))
+            present = np.asarray(pc.not_equal(text, "").fill_null(False))
+        else:
+            present = column.notna().to_numpy()
+        if heading or present.any():
+            headings.append(heading or (f"(column {position + 1})" if headings else UNNAMED))
+            cells.append(column)
+            filled |= present
+    table = replace(table, columns=headings, cells=cells)
+    if filled.any():
+        first = int(np.argmax(filled))
+        words = [clean(cell_text(column.iloc[first])) for column in cells]
+        if is_units_row(words):
+            filled[first] = False
+            units = {name: word.strip("[]()") for name, word in zip(headings, words, strict=True)}
+            table = replace(table, units=units)
+    return table if filled.all() else table.take(filled)

@@ -1,0 +1,167 @@
+"""Delimited text in any ordinary encoding, as cells."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterable, Set
+from itertools import islice, zip_longest
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from gridse.errors import InputError
+from gridse.tables.layout import HEAD, Header, find_header
+from gridse.tables.limits import check_size
+from gridse.tables.options import ReadOptions, option
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950, 850)]
+_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_SEPARATORS = "\t;,| "
+
+
+def decode(
+    name: object, data: bytes, encoding: str | None = None, names: Iterable[str] = ()
+) -> str:
+    """The text of a file. A code page is recognised by `names` that the file may hold."""
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    if not (codec := marked or encoding):
+        even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+        wide = max(even, odd) > len(data[:400]) / 4
+        codec = ("utf-16-le" if odd > even else "utf-16-be") if wide else "utf-8"
+    try:
+        return data.decode(codec)
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    if codec != "utf-8" or encoding or b"\0" in data[:1000]:
+        raise InputError(
+            f"{name}, line {line}: this is not {codec} text. Save the file as CSV in UTF-8, "
+            f"or name its encoding, as in {option('encoding', 'cp1252')}."
+        )
+    if page := _page_with(names, data):
+        return data.decode(page, "replace")
+    warnings.warn(
+        f"{name}, line {line}: this is not UTF-8, so it was read as Western European (cp1252). If "
+        f"names look wrong, save it as UTF-8 or name its encoding: {option('encoding', 'cp1251')}.",
+        stacklevel=2,
+    )
+    return data.decode("utf-8", "surrogateescape").translate(_WESTERN)
+
+
+def split_text(
+    name: str, text: str, options: ReadOptions, known: Set[str]
+) -> tuple[list[str], list[pd.Series], int]:
+    """The headings, the columns under them, and the number of their first row in the file."""
+    text = re.sub(r"\A\s*```.*|```\s*\Z", "", text) if "```" in text[:20] else text
+    text = text.replace("\0", "").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    check_size(name, text.count("\n"), "rows")
+    head = [match[0] for match in islice(re.finditer(r".*\n?", text), HEAD)]
+    declared = re.match(r'"?sep=(.)"?\s*$', head[0])
+    separators = options.separator or (declared[1] if declared else _SEPARATORS)
+    check_size(name, max(line.count(s) for line in head for s in separators[:4]), "columns")
+    try:
+        separator, header = _sniff(head, separators, known)
+        records = _records(head, separator)
+        headings: list[str] = next(islice(records, header.row, None), [])
+        body = text[sum(map(len, head[: records.line_num])) :]
+        check_size(name, len(headings) * body.count("\n"), "cells")
+        columns = _split_regular(body, separator, len(headings))
+        if columns is None:
+            columns = _split_ragged(name, body, separator, len(headings), header.row + 2)
+    except (csv.Error, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{name} is not a table of text ({error}). Save it as CSV.") from error
+    return headings, [pd.Series(pd.arrays.ArrowStringArray(c)) for c in columns], header.row + 2
+
+
+def _page_with(names: Iterable[str], data: bytes) -> str | None:
+    """The code page in which the most of these names occur."""
+    telling = list(islice((name for name in names if not name.isascii()), 200))
+    lines = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())
+    texts = {page: lines.decode(page, "replace") for page in _CODE_PAGES}
+    counts = {page: sum(name in text for name in telling) for page, text in texts.items()}
+    best = max(counts, key=counts.__getitem__)
+    return best if counts[best] else None
+
+
+def _records(lines: Iterable[str], separator: str) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _sniff(head: list[str], separators: str, known: Set[str]) -> tuple[str, Header]:
+    """The separator that gives the best headings, and rows that fit under them."""
+    scores = []
+    for separator in separators:
+        if separator != separators[0] and not any(separator in line for line in head):
+            continue
+        try:
+            rows = list(_records(head, separator))
+        except csv.Error:
+            continue
+        header = find_header(rows, known)
+        width = len(rows[header.row])
+        under = [len(row) for row in rows[header.row + 1 :] if row]
+        fits = 2 * under.count(width) > len(under)
+        if separator != " " or len(separators) == 1 or (fits and header.matches > 1):
+            scores.append(((header.matches, fits, -header.row, header.width), separator, header))
+    if not scores:
+        raise csv.Error("a cell is too long")
+    return max(scores, key=lambda score: score[0])[1:]
+
+
+def _split_regular(body: str, separator: str, width: int) -> list[pa.ChunkedArray] | None:
+    """The columns, fast, if every row has the same cells and quoting is plain."""
+    if separator == " " or f'{separator} "' in body or body.count('"') % 2:
+        return None
+    names = [str(position) for position in range(width)]
+    try:
+        return arrow_csv.read_csv(
+            pa.BufferReader(body.encode()),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 26),
+            arrow_csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        ).columns
+    except pa.ArrowInvalid:
+        return None
+
+
+def _split_ragged(
+    name: str, body: str, separator: str, width: int, first: int
+) -> list[pa.ChunkedArray]:
+    records = _records(io.StringIO(body + "\n\ufffe"), separator)
+    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+    number = first
+    while rows := list(islice(records, 50_000)):
+        for row in rows:
+            if row and row[-1].endswith("\ufffe"):  # The end mark is a row of its own, if unquoted.
+                if row != ["\ufffe"]:
+                    raise InputError(
+                        f'{name}, row {number}: a quote (") is never closed. Close it.'
+                    )
+                row.clear()
+            if any(cell.strip() for cell in row[width:]):
+                raise InputError(
+                    f"{name}, row {number} has {len(row)} cells under {width} headings. Put quotes "
+                    f"round cells that hold {separator!r}, such as numbers with a decimal comma, "
+                    f"or name the separator, as in {option('separator', ';')}."
+                )
+            number += 1
+        columns = zip_longest([""] * width, *rows, fillvalue="")
+        for chunk, cells in zip(chunks, columns, strict=False):
+            chunk.append(pa.array(cells[1:], pa.large_string()))
+    return [pa.chunked_array(chunk) for chunk in chunks]

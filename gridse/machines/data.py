@@ -1,0 +1,245 @@
+"""The table of machines: its columns, their checks, and the records that kernels take."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError, listing, unknown_name
+from gridse.linalg.arrays import Array, Mask
+
+HOSTS = ("gen", "ext_grid", "sgen", "load", "motor")
+"""The tables whose rows can be machines; the last two make rotating loads."""
+
+_CLASSICAL = ("h_s", "xd1_pu")
+_ONE_AXIS = (*_CLASSICAL, "xd_pu", "xq_pu", "td1_s")
+_TWO_AXIS = (*_ONE_AXIS, "xq1_pu", "tq1_s")
+_SUBTRANSIENT = (*_TWO_AXIS, "xd2_pu", "xq2_pu", "td2_s", "tq2_s")
+MODELS = {
+    "classical": _CLASSICAL,
+    "one-axis": _ONE_AXIS,
+    "two-axis": _TWO_AXIS,
+    "subtransient": _SUBTRANSIENT,
+    "sixth-order": (*_SUBTRANSIENT, "xl_pu"),
+}
+"""The columns that each model needs."""
+
+CONTROLLERS = {
+    "exciter": ("sexs", ("exc_k", "exc_ta_s", "exc_tb_s", "exc_te_s")),
+    "governor": ("tgov1", ("gov_r_pu", "gov_t1_s", "gov_t2_s", "gov_t3_s")),
+    "stabiliser": ("lead-lag", ("pss_k", "pss_tw_s", *(f"pss_t{n}_s" for n in range(1, 5)))),
+}
+"""For each kind of controller: the model there is, and the columns that it needs."""
+
+DEFAULTS = {
+    **dict.fromkeys(("d_pu", "ra_pu", "s10", "s12", "gov_dt_pu"), 0.0),
+    **dict.fromkeys(("exc_min_pu", "gov_min_pu"), -np.inf),
+    **dict.fromkeys(("exc_max_pu", "gov_max_pu", "pss_limit_pu"), np.inf),
+}
+NUMBERS = (
+    "sn_mva",
+    *MODELS["sixth-order"],
+    *(column for _, columns in CONTROLLERS.values() for column in columns),
+    *DEFAULTS,
+)
+WORDS = ("element_type", "model", *CONTROLLERS)
+
+_ORDERS = dict(zip(MODELS, (2, 3, 4, 6, 6), strict=True))
+_LEAD_LAGS = {"exc_ta_s": "exc_tb_s", "gov_t2_s": "gov_t3_s"}
+_LEAD_LAGS |= {"pss_t1_s": "pss_t2_s", "pss_t3_s": "pss_t4_s"}
+_FAST_LAGS = ("exc_te_s", "gov_t1_s")
+_SHORTEST_LAG = 0.005
+_RISING = (
+    ("xl_pu", "xd2_pu", "xd1_pu", "xd_pu"),
+    ("xl_pu", "xq2_pu", "xq1_pu", "xq_pu"),
+    ("exc_min_pu", "exc_max_pu"),
+    ("gov_min_pu", "gov_max_pu"),
+    ("s10", "s12"),
+)
+_DERIVED = ("w0", "share", "xd_s", "xq_s", "d_leak", "q_leak", "sat_a", "sat_b", "sat_q", "p_step")
+RECORD = np.dtype(
+    [(name, "f8") for name in (*NUMBERS, *_DERIVED)]
+    + [
+        ("norton", "c16"),
+        ("order", "i8"),
+        ("excited", "?"),
+        ("governed", "?"),
+        ("stabilised", "?"),
+    ],
+    align=True,
+)
+
+
+def machine_table(source: pd.DataFrame, net: Any) -> pd.DataFrame:
+    """A checked table with every column, indexed by the machines' labels."""
+    table = source.rename(columns=lambda name: str(name).strip().lower())
+    table = table.rename(columns={"stabilizer": "stabiliser"})
+    known = ["machine", "name", "bus", "element", *WORDS, *NUMBERS]
+    for column in table.columns.difference(known):
+        raise unknown_name("column of the machine table", column, known)
+    if table.empty:
+        raise InputError("The machine table has no rows: give one for each generator.")
+    table = table.reindex(columns=known)
+    for column in ("machine", "bus", "element", *NUMBERS):
+        table[column] = _numbers(table, column)
+    for column in WORDS:
+        table[column] = table[column].astype("string").fillna("").str.strip().str.lower()
+    labels = table.machine if table.machine.notna().any() else pd.Series(table.index)
+    if not (pd.to_numeric(labels, errors="coerce") % 1 == 0).all() or not labels.is_unique:
+        raise InputError("The machine table's labels must be different whole numbers.")
+    rows = table.drop(columns="machine").to_dict("records")
+    pairs = zip(labels.astype(int), rows, strict=True)
+    table = pd.DataFrame.from_dict({n: _complete(n, row, net) for n, row in pairs}, orient="index")
+    if len(twice := table.index[table.duplicated(["element_type", "element"], keep=False)]):
+        raise InputError(f"Machines {listing(twice)} describe the same element: keep one of each.")
+    return table.rename_axis("machine")
+
+
+def records(table: pd.DataFrame, base_mva: float, f_hz: float) -> Array:
+    """A `RECORD` for each row of a checked table."""
+    p = np.zeros(len(table), RECORD).view(np.recarray)
+    for column in NUMBERS:
+        p[column] = table[column]
+    p.order, p.w0, p.share = table.model.map(_ORDERS), 2 * np.pi * f_hz, p.sn_mva / base_mva
+    p.excited = (table.exciter == "sexs").to_numpy(bool) & (p.order > 2)
+    p.governed = (table.governor == "tgov1").to_numpy(bool)
+    p.stabilised = (table.stabiliser == "lead-lag").to_numpy(bool) & p.excited
+    for column in ("xd_pu", "xq_pu"):
+        p[column] = np.where(p.order == 2, p.xd1_pu, p[column])
+    p.xq1_pu = np.where(p.order < 4, p.xq_pu, p.xq1_pu)
+    p.xd_s = np.where(p.order == 6, p.xd2_pu, p.xd1_pu)
+    p.xq_s = np.where(p.order == 6, p.xq2_pu, p.xq1_pu)
+    p.norton = 0.5 / (p.ra_pu + 1j * p.xd_s) + 0.5 / (p.ra_pu + 1j * p.xq_s)
+    for lead, lag in _LEAD_LAGS.items():
+        p[lead], p[lag] = np.where(p[lag] == 0, 1.0, [p[lead], p[lag]])
+    for lag in _FAST_LAGS:
+        p[lag] = np.maximum(p[lag], _SHORTEST_LAG)
+    linked = (table.model == "sixth-order").to_numpy(bool)
+    p.xl_pu = np.where(linked, p.xl_pu, 0.0)
+    p.d_leak = np.where(linked, 1 / (p.xd1_pu - p.xl_pu), 0.0)
+    p.q_leak = np.where(linked, 1 / (p.xq1_pu - p.xl_pu), 0.0)
+    _fit_saturation(p, linked & (p.s12 > 0))
+    return np.asarray(p).view(RECORD)
+
+
+def fastest_rate(machines: Array) -> float:
+    """A bound on how fast any state settles or swings, in 1/s."""
+    p = machines.view(np.recarray)
+    lags = [np.sqrt(p.h_s * p.xd_s / p.w0), 2 * p.h_s / np.maximum(np.abs(p.d_pu), 1e-9)]
+    for used, times in [
+        (p.order >= 3, [p.td1_s * p.xd1_pu / p.xd_pu]),
+        (p.order >= 4, [p.tq1_s * p.xq1_pu / p.xq_pu]),
+        (p.order == 6, [p.td2_s * p.xd2_pu / p.xd1_pu, p.tq2_s * p.xq2_pu / p.xq1_pu]),
+        (p.excited, [p.exc_tb_s, p.exc_te_s]),
+        (p.governed, [p.gov_t1_s, p.gov_t3_s]),
+        (p.stabilised, [p.pss_t2_s, p.pss_t4_s, p.pss_tw_s]),
+    ]:
+        lags += [time[used] for time in times]
+    return float(1 / np.concatenate(lags).min())
+
+
+def needed_columns(row: Mapping[Any, Any]) -> list[str]:
+    """The columns that one machine's model and controllers cannot do without."""
+    used = [columns for kind, (name, columns) in CONTROLLERS.items() if row[kind] == name]
+    return ["sn_mva", *MODELS[row["model"]], *(column for part in used for column in part)]
+
+
+def unmodelled(table: pd.DataFrame) -> list[str]:
+    """The controllers that the table names and no equations describe."""
+    return [
+        f"{name.upper()} ({kind} of machine {label})"
+        for kind, (model, _) in CONTROLLERS.items()
+        for label, name in table[kind].items()
+        if name not in ("", "none", "unknown", model)
+    ]
+
+
+def unknown_drive(table: pd.DataFrame) -> tuple[Mask, Mask]:
+    """The machines whose mechanical power, and whose field voltage, the table leaves open."""
+    power = ~table.governor.isin(["tgov1", "none"])
+    steered = (table.exciter == "sexs") & table.stabiliser.isin(["", "none", "lead-lag"])
+    return power.to_numpy(bool), ~(steered | (table.exciter == "none")).to_numpy(bool)
+
+
+def _numbers(table: pd.DataFrame, column: str) -> pd.Series:
+    given = table[column].astype("string").str.strip().replace("", pd.NA)
+    values = pd.to_numeric(table[column], errors="coerce").astype(float)
+    if (wrong := (values.isna() & given.notna()).to_numpy(bool)).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"Row {row + 1} of the machine table: {column} is {given.iloc[row]!r}. Give a number."
+        )
+    return values
+
+
+def _complete(label: int, row: dict[Any, Any], net: Any) -> dict[str, Any]:
+    row = row | _host(label, row, net)
+    row |= {column: value for column, value in DEFAULTS.items() if np.isnan(row[column])}
+    if np.isnan(row["sn_mva"]):
+        rating = net[row["element_type"]].loc[row["element"]].get("sn_mva")
+        row["sn_mva"] = float(net.sn_mva if pd.isna(rating) else rating)
+    fitting = [name for name, used in MODELS.items() if not np.isnan([row[c] for c in used]).any()]
+    name = row["model"].replace("_", "-").replace(" ", "-").replace("flux-linkage", "sixth-order")
+    row["model"] = name or (fitting or ["classical"])[-1]
+    if row["model"] not in MODELS:
+        raise unknown_name(f"model of machine {label}", row["model"], MODELS)
+    for kind, (model, columns) in CONTROLLERS.items():
+        if not row[kind] and not np.isnan([row[column] for column in columns]).all():
+            row[kind] = model
+    _check(f"Machine {label} ({row['element_type']} {row['element']})", row)
+    return row
+
+
+def _host(label: int, row: Mapping[str, Any], net: Any) -> dict[str, Any]:
+    kind, element, bus = row["element_type"], row["element"], row["bus"]
+    if kind and kind not in HOSTS:
+        raise unknown_name(f"element_type of machine {label}", kind, HOSTS)
+    if not np.isnan(element):
+        kind = kind or "gen"
+        if element not in net[kind].index:
+            raise InputError(f"Machine {label}: the net has no {kind} {element:g}. Give its index.")
+        found = [(kind, int(element))]
+    elif np.isnan(bus):
+        raise InputError(f"Machine {label} has no place: give element_type and element, or bus.")
+    else:
+        kinds = [kind] if kind else ["gen", "ext_grid"]
+        found = [(k, int(index)) for k in kinds for index in net[k].index[net[k].bus == bus]]
+        if len(found) != 1:
+            raise InputError(
+                f"Machine {label}: bus {bus:g} (an index label) has {len(found)} rows of "
+                f"{' or '.join(kinds)}, not one. Correct it, or give element_type and element."
+            )
+    kind, element = found[0]
+    return {"element_type": kind, "element": element, "bus": int(net[kind].bus[element])}
+
+
+def _check(who: str, row: Mapping[str, Any]) -> None:
+    needed = needed_columns(row)
+    if missing := [column for column in needed if np.isnan(row[column])]:
+        raise InputError(f"{who} is {row['model']} and lacks {listing(missing)}: fill them in.")
+    may_vanish = {*_LEAD_LAGS, *_LEAD_LAGS.values(), *_FAST_LAGS, "xl_pu", "ra_pu", "s10"}
+    for column in {*needed, "ra_pu", "s10"} - {"pss_k"}:
+        value = row[column]
+        if not (0 < value < np.inf or (value == 0 and column in may_vanish)):
+            raise InputError(f"{who}: {column} is {value:g}, but must be positive and finite.")
+    for lead, lag in _LEAD_LAGS.items():
+        if lead in needed and row[lead] > 0 == row[lag]:
+            raise InputError(f"{who}: {lead} is a lead with no lag. Give {lag} a positive value.")
+    for chain in _RISING:
+        used = [column for column in chain if column in needed or column in DEFAULTS]
+        for low, high in zip(used, used[1:], strict=False):
+            if row[low] > row[high] or (low == "xl_pu" and row[low] == row[high]):
+                raise InputError(
+                    f"{who}: {low} ({row[low]:g}) must be below {high} ({row[high]:g}). "
+                    "Check the order of the values."
+                )
+
+
+def _fit_saturation(p: Any, saturating: Mask) -> None:
+    """Pass s(flux) = b (flux - a)^2 / flux through s10 at 1.0 and s12 at 1.2."""
+    s10, s12 = p.s10[saturating], p.s12[saturating]
+    ratio = np.sqrt(s10 / (1.2 * s12))
+    a = (1 - 1.2 * ratio) / (1 - ratio)
+    p.sat_a[saturating], p.sat_b[saturating] = a, 1.2 * s12 / (1.2 - a) ** 2
+    p.sat_q[saturating] = ((p.xq_pu - p.xl_pu) / (p.xd_pu - p.xl_pu))[saturating]

@@ -30,7 +30,7 @@ def split_workbook(
             pages = {page.title: page for page in book.worksheets}
             headers = {title: _header(name, page, known) for title, page in pages.items()}
             title = _choose(name, headers, sheet)
-            rows = list(islice(sheet_rows(name, pages[title]), headers[title].row, None)) or [()]
+            rows = list(islice(_rows(name, pages[title]), headers[title].row, None)) or [()]
     except InputError:
         raise
     except Exception as error:
@@ -40,7 +40,16 @@ def split_workbook(
     return title, [cell_text(column[0]) for column in columns], cells, headers[title].row + 2
 
 
-def sheet_rows(name: object, page: Any) -> Iterator[tuple[Any, ...]]:
+def check_workbook(name: object, data: bytes) -> None:
+    """Refuse a workbook that is beyond the limits, before another library reads all of it."""
+    import openpyxl
+
+    for page in openpyxl.load_workbook(io.BytesIO(data), read_only=True).worksheets:
+        for _ in _rows(name, page):
+            pass
+
+
+def _rows(name: object, page: Any) -> Iterator[tuple[Any, ...]]:
     """The rows of a sheet that was opened read-only, whatever size it claims to have."""
     page.reset_dimensions()
     width = 0
@@ -51,7 +60,7 @@ def sheet_rows(name: object, page: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _header(name: str, page: Any, known: Set[str]) -> Header:
-    rows = islice(sheet_rows(name, page), HEAD)
+    rows = islice(_rows(name, page), HEAD)
     return find_header([[cell_text(cell) for cell in row] for row in rows], known)
 
 

@@ -21,7 +21,8 @@ def read_cgmes(path: Path, files: Iterable[tuple[str, bytes]]) -> Any:
     from pandapower.converter.cim.cim2pp.from_cim import from_cim
 
     with tempfile.TemporaryDirectory() as folder:
-        paths, heads, size = [], b"", 0
+        paths: list[Path] = []
+        heads, size = b"", 0
         for name, data in _unpacked(path, files, 0):
             size += len(data)
             check_size(f"{path}, unpacked,", size, "bytes")

@@ -104,7 +104,7 @@ class Guard:
                 raise self._refusal(where, quoted(f"{module}.{kind}"))
             self.left_out.append(f"{module}.{content if kind == 'function' else kind}")
             return None
-        vet = self.vetted if isinstance(content, str) else self._walk
+        vet: Any = self.vetted if isinstance(content, str) else self._walk
         return {**safe, "_object": vet(content, where, optional)}
 
     def _refusal(self, where: str, what: str) -> InputError:

@@ -115,7 +115,7 @@ def _check_matrices(path: Path, case: dict[str, Any]) -> None:
     for name, ends in (("gen", case["gen"][:, :1]), ("branch", case["branch"][:, :2])):
         if len(rows := np.flatnonzero(~np.isin(ends, numbers).all(axis=1))):
             raise InputError(
-                f"{path}, mpc.{name}, row {listing(rows + 1)}: the bus is not in mpc.bus. Correct it."
+                f"{path}, mpc.{name}, row {listing(rows + 1)}: no such bus is in mpc.bus. Add it."
             )
 
 

@@ -42,4 +42,4 @@ def is_units_row(cells: Sequence[str]) -> bool:
     if any(character.isdigit() for cell in filled for character in cell):
         return False
     units = [c for c in filled if parse_unit(c) or split_unit(c)[0] in ("", "s", "ms", "UTC")]
-    return 2 * len(units) > len(filled) - filled.count("-")
+    return 2 * len(units) > len(filled) - filled.count("-") or set(filled) == {"-"}

@@ -1,0 +1,165 @@
+"""The columns that describe a meter, in measurement tables, channel maps and plans alike."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError, listing
+from gridse.linalg.arrays import Array, Mask
+from gridse.measurements.meters import METER_KEY, UNITS
+from gridse.network.elements import ELEMENT_COLUMNS, Elements, find_elements
+from gridse.network.grid import CONSUMPTION, SIDES, Grid
+from gridse.tables.options import option
+from gridse.tables.table import Table
+from gridse.tables.words import key, parse_unit, quoted
+
+COLUMNS = {
+    "measurement_type": ("meas_type", "type", "quantity"),
+    "element_type": (),
+    **ELEMENT_COLUMNS,
+    "side": (),
+    "name": ("meter", "meter_name"),
+    "pseudo": (),
+    "unit": ("units",),
+    "std_dev": ("std", "stddev", "stdev", "sigma", "standard_deviation"),
+    "std_rel": (),
+}
+"""Headings, each with its other spellings."""
+
+IDENTITY = [name for name in COLUMNS if not name.startswith("std")]
+INJECTORS = {**CONSUMPTION, "ext_grid": -1.0}
+"""Elements whose power counts towards their bus's, with its sign as consumption."""
+
+_TYPES = {
+    **{name: name for name in UNITS},
+    **{"u": "v", "vm": "v", "vm_pu": "v", "voltage": "v", "va_degree": "va"},
+    **{"p_mw": "p", "q_mvar": "q", "i_ka": "i", "current": "i", "ia_degree": "ia"},
+}
+_PLACES = {
+    **{name: name for name in ("bus", *SIDES, *INJECTORS)},
+    **{"node": "bus", "transformer": "trafo"},
+}
+_UNIT_NAMES = {
+    "v": ({"ratio", "voltage"}, "pu, %, V or kV"),
+    "i": ({"current"}, "A or kA"),
+    "p": ({"active"}, "W, kW or MW"),
+    "q": ({"reactive"}, "var, kvar or Mvar"),
+    **dict.fromkeys(["va", "ia"], ({"angle"}, "degree or rad")),
+}
+
+
+def parse_meters(table: Table, grid: Grid) -> pd.DataFrame:
+    """For each row: the `METER_COLUMNS`, the `bus` that it is at, and whether it is `live`."""
+    table.require("measurement_type", "element_type")
+    types = table.choices("measurement_type", _TYPES)
+    kinds = table.choices("element_type", _PLACES)
+    stray = np.isin(kinds, list(INJECTORS)) & ~np.isin(types, ["p", "q"])
+    table.refuse(stray, "element_type", "takes p and q meters only. Put this one at its bus.")
+    meters = pd.DataFrame(
+        {
+            "measurement_type": types,
+            "element_type": kinds,
+            "element": find_elements(table, grid.net, kinds),
+            "side": "",
+            "name": table.text("name", ""),
+            "pseudo": table.flags("pseudo", False),
+            "bus": 0,
+            "live": True,
+        }
+    )
+    for kind in dict.fromkeys(kinds):
+        rows = np.flatnonzero(kinds == kind)
+        labels = meters.element.to_numpy()[rows]
+        if kind in SIDES:
+            sides, buses = _ends(table.take(rows), grid.net, kind, labels)
+            meters.loc[rows, "side"] = sides
+            ends = pd.MultiIndex.from_frame(grid.branch_ends[METER_KEY[1:]])
+            live = pd.MultiIndex.from_frame(meters.loc[rows, METER_KEY[1:]]).isin(ends)
+        elif kind == "bus":
+            buses, live = labels, np.isin(labels, grid.buses)
+        else:
+            buses, live = grid.net[kind].bus[labels], np.isin(labels, grid.live(kind).index)
+        meters.loc[rows, "bus"], meters.loc[rows, "live"] = np.asarray(buses, np.int64), live
+    return meters
+
+
+def usable(table: Table, meters: pd.DataFrame) -> Mask:
+    """Which rows to keep, given what the options say of meters on dead elements."""
+    dead, choice = ~meters.live.to_numpy(bool), table.options.dead_meters
+    if choice == "keep" or not dead.any():
+        return np.ones(len(meters), dtype=bool)
+    if choice == "error":
+        table.refuse(
+            dead,
+            "element" if "element" in table else "element_name",
+            f"is a dead {meters.element_type[np.argmax(dead)]}: it is out of service, or cut off "
+            "from every slack. Check the grid's switches, remove the meter, or leave all such "
+            f"meters out with {option('dead_meters', 'drop')}.",
+        )
+    if dead.all():
+        raise InputError(f"{table.name}: every meter is on a dead element. Check the grid.")
+    places = (meters.element_type + " " + meters.element.astype(str))[dead].unique()
+    warnings.warn(f"{table.name}: left out the meters on dead {listing(places)}.", stacklevel=2)
+    return ~dead
+
+
+def unit_factors(
+    table: Table, meters: pd.DataFrame, grid: Grid, units: np.ndarray, to_neutral: Any = False
+) -> Array:
+    """What turns each row's values into pandapower's unit.
+
+    Volts are between two lines, except in the rows that `to_neutral` marks.
+    """
+    factors, types = np.ones(len(meters)), meters.measurement_type.to_numpy()
+    volts = grid.net.bus.vn_kv[meters.bus].to_numpy(float) / np.where(to_neutral, np.sqrt(3), 1)
+    for text, kind in dict.fromkeys(zip(units, types, strict=True)):
+        if text in ("", "-"):
+            continue
+        rows, unit = (units == text) & (types == kind), parse_unit(text)
+        allowed, names = _UNIT_NAMES[kind]
+        if unit is None or unit.kind not in allowed:
+            where = table.place(int(np.argmax(rows)), "unit" if "unit" in table else None)
+            raise InputError(f"{where}: {quoted(text)} is not a unit of {kind}. Give {names}.")
+        factors[rows] = unit.factor / (volts[rows] if unit.kind == "voltage" else 1)
+    return factors
+
+
+def accuracies(table: Table, needed: Any = True) -> tuple[Array, Array]:
+    """Each row's `std_dev` and `std_rel`. The rows that `needed` marks must have one of them."""
+    if "std_rel" not in table:
+        table.require("std_dev", hint="Add each meter's standard deviation, in its values' unit.")
+    fixed, relative = (table.numbers(column, np.nan) for column in ("std_dev", "std_rel"))
+    if table.unit("std_rel") == "%":
+        relative /= 100
+    negative = "is negative, which a standard deviation cannot be. Correct it."
+    table.refuse(fixed < 0, "std_dev", negative)
+    table.refuse(relative < 0, "std_rel", negative)
+    table.refuse(relative > 1, "std_rel", "is over 100 % of the reading. Write 2 % as 0.02.")
+    absent = np.isnan(fixed) & np.isnan(relative) & needed
+    column = "std_dev" if "std_dev" in table else "std_rel"
+    table.refuse(absent, column, "needs the meter's standard deviation. Fill it in.")
+    return np.nan_to_num(fixed), np.nan_to_num(relative)
+
+
+def _ends(table: Table, net: Any, kind: str, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The side and the bus of each row, whose `side` is a word or, as pandapower allows, a bus."""
+    sides = SIDES[kind]
+    buses = net[kind].loc[labels, [f"{side}_bus" for side in sides]].to_numpy(np.int64)
+    words = table.text("side", "")
+    matches = np.zeros(buses.shape, dtype=bool)
+    known = None
+    for word in set(words) - {""}:
+        rows = words == word
+        if (side := key(word).removesuffix("_bus")) in sides:
+            matches[rows, sides.index(side)] = True
+            continue
+        known = known or Elements(net, "bus")
+        with suppress(LookupError):
+            matches[rows] = buses[rows] == known.find(word)
+    problem = f"is not an end of that {kind}. Give {' or '.join(sides)}, or the bus at that end."
+    table.refuse(matches.sum(axis=1) == 0, "side", problem)
+    chosen = matches.argmax(axis=1)
+    return np.array(sides, dtype=object)[chosen], buses[np.arange(len(buses)), chosen]

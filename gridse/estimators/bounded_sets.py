@@ -1,0 +1,156 @@
+"""Bounded sets about the origin, and how far a function strays from its tangent over one."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gridse.errors import ConvergenceError
+from gridse.linalg.arrays import Array
+from gridse.linalg.dense import spread, symmetric
+
+_ALIKE = 0.6
+"""A meter less correlated with a quantity than this is not tried for its bound."""
+_PROBES = 16
+_MARGIN = 2.0
+"""The linearisation error allowed for, over the largest that was met."""
+
+
+class BoundedSet(NamedTuple):
+    """All sums Z u + e with every |u[i]| <= 1 and e' E^-1 e <= 1: a zonotope plus an ellipsoid."""
+
+    generators: Array
+    """Z (n, k)."""
+    shape: Array
+    """E (n, n)."""
+
+    @classmethod
+    def zonotope(cls, generators: Array) -> Self:
+        """The image of a unit box."""
+        return cls(generators[:, generators.any(axis=0)], np.zeros((len(generators),) * 2))
+
+    @classmethod
+    def box(cls, half_widths: Array) -> Self:
+        """An interval along each axis."""
+        return cls.zonotope(np.diag(half_widths))
+
+    @classmethod
+    def ellipsoid(cls, shape: Array) -> Self:
+        """An ellipsoid alone."""
+        return cls(np.zeros((len(shape), 0)), shape)
+
+    def mapped(self, matrix: Array) -> "BoundedSet":
+        """The image under a linear map."""
+        if not self.shape.any():
+            return BoundedSet.zonotope(matrix @ self.generators)
+        return BoundedSet(matrix @ self.generators, symmetric(matrix @ self.shape @ matrix.T))
+
+    def plus(self, other: "BoundedSet") -> "BoundedSet":
+        """A set that holds all sums of a point from each; of two ellipsoids, the least in trace.
+
+        E = E1 / (1 - p) + E2 / p,    p = sqrt(tr E2) / (sqrt(tr E1) + sqrt(tr E2))
+        """
+        parts = [(np.sqrt(max(e.trace(), 0.0)), e) for e in (self.shape, other.shape)]
+        total = sum(size for size, _ in parts)
+        shape = sum((e * (total / size) for size, e in parts if size), np.zeros_like(self.shape))
+        return BoundedSet(np.hstack([self.generators, other.generators]), shape)
+
+    def reduced(self, most: int, scale: Array) -> "BoundedSet":
+        """A set that holds this one, with all but `most` generators folded into the ellipsoid.
+
+        The shortest go, and the sum is the least in trace, both in units of `scale` (n,).
+        """
+        surplus = self.generators.shape[1] - most
+        if surplus <= 0:
+            return self
+        weights = 1 / np.where(scale > 0, scale, np.inf) ** 2
+        lengths = np.sqrt(weights @ self.generators**2)
+        order = np.argpartition(lengths, surplus - 1)
+        gone = order[:surplus][lengths[order[:surplus]] > 0]
+        folded, size = self.generators[:, gone], np.sqrt(max(weights @ self.shape.diagonal(), 0))
+        shape = (folded / lengths[gone]) @ folded.T + (self.shape / size if size else 0.0)
+        return BoundedSet(self.generators[:, order[surplus:]], shape * (size + lengths[gone].sum()))
+
+    def reach(self, rows: Array | None = None) -> Array:
+        """The largest value over the set of each row times a point; by default, of each axis."""
+        if rows is None:
+            return np.abs(self.generators).sum(axis=1) + np.sqrt(self.shape.diagonal().clip(0))
+        sums = np.abs(rows @ self.generators).sum(axis=1)
+        return sums + spread(rows, self.shape) if self.shape.any() else sums
+
+    def extremes(self, rows: Array) -> Array:
+        """For each row, the point of the set at which the row reaches its largest value."""
+        lengths = spread(rows, self.shape)[:, None]
+        on_ellipsoid = rows @ self.shape / np.where(lengths > 0, lengths, np.inf)
+        return np.sign(rows @ self.generators) @ self.generators.T + on_ellipsoid
+
+
+class Strips(NamedTuple):
+    """What each meter says of a point e on its own: |residual - slope e| <= limit."""
+
+    slope: Array
+    residual: Array
+    limit: Array
+
+    def reach(self, rows: Array, around: BoundedSet, root: Array) -> Array:
+        """A bound on |row e| for each row, over the part of a set that lies within the strips.
+
+        For any meter's row h and any number a, row e = a h e + (row - a h) e. The strip bounds the
+        first term and the set the second. For each side of each row, the covariance root root'
+        picks the a and the meter that promise most.
+        """
+        plain = around.reach(rows)
+        ours, theirs = rows @ root, self.slope @ root
+        own = np.linalg.norm(ours, axis=1).clip(1e-300)
+        other = np.linalg.norm(theirs, axis=1).clip(1e-300)
+        likeness = (ours / own[:, None]) @ (theirs / other[:, None]).T
+        row, meter = np.nonzero(np.abs(likeness) > _ALIKE)
+        likeness = likeness[row, meter]
+        a = likeness * own[row] / other[meter]
+        rest = plain[row] * np.sqrt((1 - likeness**2).clip(0))
+        sides = np.array([plain, plain])
+        for side, sign in zip(sides, (1, -1), strict=True):
+            by_strip = np.abs(a) * self.limit[meter] + sign * a * self.residual[meter]
+            order = np.lexsort((by_strip + rest, row))
+            best = order[np.unique(row[order], return_index=True)[1]]
+            best = best[(by_strip + rest)[best] < plain[row[best]]]
+            left = rows[row[best]] - a[best, None] * self.slope[meter[best]]
+            side[row[best]] = by_strip[best] + around.reach(left)
+        return np.minimum(plain, sides.max(axis=0))
+
+
+def linearisation_error(
+    function: Callable[[Array], Array], centre: Array, slope: Array, around: BoundedSet
+) -> Array:
+    """A bound (m,) on |f(centre + e) - f(centre) - slope e| for e in a set.
+
+    A model is a black box, so the bound is measured rather than proved: twice the largest error
+    at the set's extremes along its axes, along the rows of `slope` and along mixed directions.
+    The error of a quadratic is largest on the boundary. Where the function fails that far out,
+    as a power flow may, the set is shrunk and the error scaled up as a quadratic's would be.
+    """
+    widths = around.reach()
+    mixed = _mixtures(len(centre)) / np.where(widths > 0, widths, np.inf)
+    points = around.extremes(np.vstack([_sample(np.eye(len(centre))), _sample(slope), mixed]))
+    points = np.vstack([np.zeros_like(centre), points, -points])
+    for shrink in 4.0 ** np.arange(6):
+        try:
+            with np.errstate(all="ignore"):
+                values = function(centre + points / shrink)
+                errors = np.abs(values - values[0] - points @ slope.T / shrink).max(axis=0)
+        except ConvergenceError:
+            continue
+        if np.isfinite(errors[known := np.isfinite(values[0])]).all():
+            return np.where(known, _MARGIN * shrink**2 * errors, np.nan)
+    raise ConvergenceError("The set is too wide for the model to be evaluated over it.")
+
+
+def _sample(rows: Array) -> Array:
+    return rows[:: -(-len(rows) // _PROBES) or 1]
+
+
+@cache
+def _mixtures(size: int) -> Array:
+    """Fixed directions that mix all the axes, to meet the products of different states."""
+    return np.random.default_rng(0).normal(size=(_PROBES, size))

@@ -1,0 +1,87 @@
+"""Grids by name, from a file or from a pandapower net."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+from pandapower import networks
+
+from gridse.errors import InputError, listing, unknown_name
+from gridse.network import simbench_grids
+from gridse.network.files import read_net
+from gridse.network.grid import Grid
+
+_SIMBENCH = re.compile(r"\d+-[A-Za-z_]+-\w+-[\w.]*-\d-(no_)?sw")
+
+
+def stock_cases() -> dict[str, Callable[[], Any]]:
+    """pandapower's own test cases, by name."""
+    others = ["GBnetwork", "GBreducednetwork", "iceland", "mv_oberrhein", "example_multivoltage"]
+    names = [name for name in dir(networks) if re.match(r"case(\d|_)", name)]
+    names.sort(key=lambda name: (int(re.sub(r"\D*(\d*).*", r"\1", name) or 0), name))
+    return {
+        **{name: getattr(networks, name) for name in names + others},
+        "cigre_lv": networks.create_cigre_network_lv,
+        "cigre_mv": networks.create_cigre_network_mv,
+        "cigre_mv_der": partial(networks.create_cigre_network_mv, with_der="all"),
+        "cigre_hv": networks.create_cigre_network_hv,
+    }
+
+
+def load_grid(source: Any) -> Grid:
+    """A grid from a SimBench code, a stock case's name, a file or a pandapower net.
+
+    The net is copied: it is never changed, and its result tables are never read.
+    """
+    if isinstance(source, Grid):
+        return source
+    if isinstance(source, pp.pandapowerNet):
+        grid = Grid(source)
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A {type(source).__name__} is not a grid: give a name, a file or a pandapower net."
+        )
+    elif isinstance(source, str) and (net := _named(source.strip())) is not None:
+        return Grid(net, source.strip())
+    elif (path := Path(source).expanduser()).exists():
+        grid = Grid(read_net(path), path.stem)
+    elif path.suffix[1:].isalpha() or len(path.parts) > 1:
+        raise InputError(f"The grid file {source} does not exist. Check the path.")
+    else:
+        hint = "`gridse list grids` shows the names; a file or a pandapower net works too."
+        raise unknown_name("grid", str(source), [*stock_cases(), *simbench_grids.codes()], hint)
+    _warn_of_idle_taps(grid)
+    return grid
+
+
+def _named(name: str) -> Any | None:
+    if _SIMBENCH.fullmatch(name):
+        if (net := simbench_grids.cached_net(name)) is None and name in simbench_grids.codes():
+            return simbench_grids.converted_net(name)
+        return net
+    key = name.lower().replace("-", "_").removeprefix("create_").replace("cigre_network", "cigre")
+    cases = {known.lower(): make for known, make in stock_cases().items()}
+    number = key.removeprefix("ieee").lstrip("_ ")
+    for candidate in (key, f"case_ieee{number}", f"case{number}"):
+        if candidate in cases:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return cases[candidate]()
+    return None
+
+
+def _warn_of_idle_taps(grid: Grid) -> None:
+    rows = grid.net.trafo
+    if "tap_changer_type" in rows:
+        moved = (rows.tap_pos.astype(float) - rows.tap_neutral.astype(float)).abs() > 0
+        if len(idle := rows.index[moved & rows.tap_changer_type.isna()]):
+            warnings.warn(
+                f"trafo {listing(idle)}: the tap is off neutral but tap_changer_type is empty, so "
+                "pandapower and gridse ignore it. Set tap_changer_type to 'Ratio' to make it act.",
+                stacklevel=3,
+            )

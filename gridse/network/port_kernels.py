@@ -1,0 +1,80 @@
+"""Voltages, currents and powers inside kernels.
+
+A voltage is a pair (real, imaginary). Derivatives and steps are by (angle, log of magnitude),
+so that a change of V is V (d log|V| + j d angle) and needs no trigonometry.
+"""
+
+import numpy as np
+
+from gridse.linalg.arrays import Array
+from gridse.linalg.blocks import times, times_conjugate
+from gridse.linalg.compile import helper, inline
+from gridse.linalg.lanes import Lanes, Pair, Store, any_lane, gather, larger, scatter, splat, where
+from gridse.network.ports import Rows
+
+_LONGEST_TURN = 1.5
+_LONGEST_STRETCH = 0.3
+
+
+@inline
+def entry_current(rows: Rows, entry: int, voltage: Store) -> Pair:
+    """One entry's part of its port's current."""
+    y = rows.y[entry]
+    return times((splat(y.real), splat(y.imag)), voltage[rows.node[entry]])
+
+
+@inline
+def port_power(rows: Rows, port: int, voltage: Store, jacobian: Store) -> Pair:
+    """S = V conj(I) at a port; each entry's derivative of (P, Q) goes to `jacobian`."""
+    first = rows.start[port]
+    home = voltage[rows.node[first]]
+    p, q = splat(0.0), splat(0.0)
+    for entry in range(first, rows.start[port + 1]):
+        a, b = times_conjugate(home, entry_current(rows, entry, voltage))
+        jacobian[entry] = b, a, -a, b
+        p, q = p + a, q + b
+    own = jacobian[first]
+    jacobian[first] = own[0] - q, own[1] + p, own[2] + p, own[3] + q
+    return p, q
+
+
+@helper
+def advance(voltage: Store, step: Store, moving: Lanes) -> Lanes:
+    """Move the voltages in some lanes by a step, cut short if it is wild; return its size.
+
+    A step that is not finite moves nothing and has infinite size.
+    """
+    turn, stretch, total = splat(0.0), splat(0.0), splat(0.0)
+    for node in range(len(voltage)):
+        turn, stretch = larger(turn, abs(step[node][0])), larger(stretch, abs(step[node][1]))
+        total += step[node][0] + step[node][1]
+    finite = abs(total) < np.inf
+    moving = moving * finite
+    share = 1.0 / larger(splat(1.0), larger(turn / _LONGEST_TURN, stretch / _LONGEST_STRETCH))
+    exact = any_lane(where(moving, turn > 0.1, 0.0))
+    for node in range(len(voltage)):
+        angle = where(moving, share * step[node][0], 0.0)
+        growth = 1.0 + where(moving, share * step[node][1], 0.0)
+        square = angle * angle
+        cosine = 1.0 - square * (0.5 - square * (1 / 24))
+        sine = angle * (1.0 - square * (1 / 6 - square * (1 / 120)))
+        if exact:
+            cosine = where(turn > 0.1, np.cos(angle), cosine)
+            sine = where(turn > 0.1, np.sin(angle), sine)
+        voltage[node] = times(voltage[node], (growth * cosine, growth * sine))
+    return where(finite, larger(turn, stretch), np.inf)
+
+
+@helper
+def load_pairs(table: Array, row: int, store: Store) -> None:
+    """Eight rows of a table (T, 2 n) into n pairs."""
+    for i in range(len(store)):
+        store[i] = gather(table, row, 2 * i), gather(table, row, 2 * i + 1)
+
+
+@helper
+def save_pairs(table: Array, row: int, store: Store, valid: Lanes) -> None:
+    """n pairs into eight rows of a table (T, 2 n), with NaN for the lanes that are not valid."""
+    for i in range(len(store)):
+        scatter(table, row, 2 * i, where(valid, store[i][0], np.nan))
+        scatter(table, row, 2 * i + 1, where(valid, store[i][1], np.nan))

@@ -1,0 +1,116 @@
+"""Every place where a grid can be measured, as a voltage and a current linear in the state."""
+
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridse.linalg.arrays import Array, Complex, Indices, Mask
+from gridse.linalg.pattern import unsigned
+from gridse.network.circuit import Circuit
+from gridse.network.grid import Grid
+
+
+class Kind(IntEnum):
+    """What a power flow is given at a node."""
+
+    PQ = 0
+    PV = 1
+    SLACK = 2
+
+
+class Rows(NamedTuple):
+    """Some ports as kernels take them: port r is entries start[r] up to start[r + 1].
+
+    Its current is the sum of y V[node] over those, and its voltage that of the first one's node.
+    """
+
+    start: Indices
+    node: Indices
+    y: Complex
+
+
+class Ports:
+    """The ports of a grid with a given set of injecting buses.
+
+    Where several injecting buses share a node, voltages alone do not tell how its power divides
+    among them. Each but the first gets an added node whose voltage V' only stands for its
+    current, y0 (V - V'). It carries no flow in the circuit, which stays exact.
+
+    Ports come in five runs, each an array of port numbers: `balance` (the power drawn at each
+    node), `voltage` (each node's voltage, as a current through 1 pu), `meter` and `total` (each
+    bus's power without and with its shunts), and `branch` (each end).
+    """
+
+    def __init__(self, grid: Grid, injecting: Mask, circuit: Circuit | None = None) -> None:
+        self.grid, self.injecting = grid, injecting
+        self.circuit = circuit = circuit or grid.circuit
+        buses = np.flatnonzero(injecting)
+        buses = buses[np.lexsort((~grid.regulated[buses], ~grid.slack[buses]))]
+        owners = buses[np.unique(grid.node[buses], return_index=True)[1]]
+        guests = np.setdiff1d(buses, owners)
+        self.size = circuit.size + len(guests)
+        self.host: Indices = np.concatenate([np.arange(circuit.size), grid.node[guests]])
+        """(size,) the node of the circuit that each node is, or was added to."""
+        self.bus: Indices = np.concatenate([np.full(circuit.size, -1), guests])
+        """(size,) the position of the bus that injects at each node, or -1."""
+        self.bus[grid.node[owners]] = owners
+        self.active: Indices = np.flatnonzero(self.bus >= 0)
+        self.kind: Indices = np.zeros(self.size, dtype=np.int64)
+        self.kind[grid.node[grid.regulated]] = Kind.PV
+        self.kind[circuit.slack] = Kind.SLACK
+
+        eye = sparse.eye_array(self.size, format="csr")
+        real = eye[: circuit.size]
+        added = eye[circuit.size :]
+        link = eye[grid.node[guests]] - added
+        y0 = np.maximum(np.abs(circuit.admittance.diagonal())[grid.node[guests]], 1.0)
+        balance = -(real.T @ circuit.admittance @ real) - link.T @ sparse.diags_array(y0) @ link
+        choose = (np.ones(len(self.active)), (self.bus[self.active], self.active))
+        meter = sparse.csr_array(choose, shape=(len(injecting), self.size)) @ balance
+        total = meter + sparse.diags_array(grid.bus_shunt) @ eye[grid.node]
+        runs = [balance, eye, meter, total, circuit.branch_currents @ real]
+        homes = [self.host, np.arange(self.size), grid.node, grid.node, circuit.ends.ravel()]
+        self.current = sparse.csr_array(sparse.vstack(runs))
+        self.home: Indices = np.concatenate(homes)
+        numbers = np.split(np.arange(len(self.home)), np.cumsum([len(h) for h in homes[:-1]]))
+        self.balance, self.voltage, self.meter, self.total, self.branch = numbers
+
+    @cached_property
+    def no_load_voltage(self) -> Complex:
+        """(size,) a start that has every phase shift in it."""
+        return self.circuit.no_load_voltage[self.host]
+
+    def base_ka(self, ports: Indices) -> Array:
+        """One per unit of current at some ports."""
+        return self.circuit.base_mva / np.sqrt(3) / self.circuit.kv[self.host[self.home[ports]]]
+
+    def power(self, ports: Indices, voltage: Complex) -> Complex:
+        """P + jQ in MVA at some ports, for voltages (T, size)."""
+        current = (self.current[ports] @ voltage.T).T
+        return voltage[:, self.home[ports]] * current.conj() * self.circuit.base_mva
+
+    def rows(self, ports: Indices) -> Rows:
+        """Some ports, for a kernel."""
+        entries, home = self.current[ports].tocoo(), self.home[ports]
+        own = entries.col == home[entries.row]
+        first = np.zeros(len(ports), dtype=complex)
+        first[entries.row[own]] = entries.data[own]
+        row = np.concatenate([np.arange(len(ports)), entries.row[~own]])
+        order = np.argsort(row, kind="stable")
+        return Rows(
+            unsigned(np.searchsorted(row[order], np.arange(len(ports) + 1))),
+            unsigned(np.concatenate([home, entries.col[~own]])[order]),
+            np.concatenate([first, entries.data[~own]])[order],
+        )
+
+
+def ports_of(grid: Grid, injecting: Mask | None = None) -> Ports:
+    """The grid's ports, by default with its own injecting buses; made once."""
+    injecting = grid.injecting if injecting is None else injecting
+    key = ("ports", injecting.tobytes())
+    if key not in grid.cache:
+        grid.cache[key] = Ports(grid, injecting)
+    return grid.cache[key]

@@ -1,0 +1,83 @@
+"""SimBench grids, converted once and kept in the user's cache as JSON and Parquet."""
+
+import shutil
+import tempfile
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from gridse.linalg.compile import cache_folder
+
+_LAYOUT = 1
+"""Raise this when what is cached changes."""
+
+
+def codes() -> list[str]:
+    """Every SimBench code."""
+    import simbench
+
+    return list(simbench.collect_all_simbench_codes())
+
+
+def activate_taps(net: Any) -> None:
+    """Make the taps act: simbench names no type of tap changer, so pandapower ignores them."""
+    for table in ("trafo", "trafo3w"):
+        rows = net[table]
+        kinds = rows.get("tap_changer_type", pd.Series(None, index=rows.index)).astype(object)
+        rows["tap_changer_type"] = kinds.mask(kinds.isna() & rows.tap_pos.notna(), "Ratio")
+
+
+def cached_net(code: str) -> Any | None:
+    """The grid from the cache, or None if it is not there whole."""
+    folder = _folder(code)
+    if not folder.is_dir():
+        return None
+    try:
+        net = pp.from_json(str(folder / "net.json"))
+        net["profiles"] = {
+            name: pd.read_parquet(folder / f"{name}.parquet") for name in net.profiles
+        }
+    except Exception:
+        shutil.rmtree(folder, ignore_errors=True)
+        return None
+    return net
+
+
+def converted_net(code: str) -> Any:
+    """The grid from simbench's own data. It is cached if the cache can be written."""
+    import simbench
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        net = simbench.get_simbench_net(code)
+    activate_taps(net)
+    profiles, net["profiles"] = net.profiles, list(net.profiles)
+    text = pp.to_json(net)
+    try:
+        _store(_folder(code), text, profiles)
+    except OSError:
+        pass
+    net = pp.from_json_string(text)  # The same digits as on every later load.
+    net["profiles"] = profiles
+    return net
+
+
+def _folder(code: str) -> Path:
+    key = f"simbench-{version('simbench')}-pandapower-{version('pandapower')}-{_LAYOUT}"
+    return cache_folder() / "grids" / key / code
+
+
+def _store(folder: Path, text: str, profiles: dict[str, pd.DataFrame]) -> None:
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    draft = Path(tempfile.mkdtemp(dir=folder.parent))
+    try:
+        (draft / "net.json").write_text(text, encoding="utf-8")
+        for name, table in profiles.items():
+            table.to_parquet(draft / f"{name}.parquet")
+        draft.rename(folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)

@@ -1,0 +1,72 @@
+"""Meters, and their readings as steps x meters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gridse.linalg.arrays import Array, Indices, Mask
+
+METER_KEY = ["measurement_type", "element_type", "element", "side"]
+"""What a meter reads. `element` is an index label; `side` is "" at a bus."""
+
+METER_COLUMNS = [*METER_KEY, "name", "pseudo"]
+"""A table of meters: `name` is the user's text or "", `pseudo` marks a guess, not a reading."""
+
+PLAN_COLUMNS = [*METER_COLUMNS, "std_dev", "std_rel", "every"]
+"""A plan. A reading z has the standard deviation std_dev + std_rel |z|, and comes `every` steps."""
+
+UNITS = {"v": "pu", "va": "degree", "p": "MW", "q": "Mvar", "i": "kA", "ia": "degree"}
+"""The types of meter on a grid, as in pandapower."""
+
+BUS_TYPES = ("v", "va", "p", "q", "i", "ia")
+BRANCH_TYPES = ("p", "q", "i", "ia", "v", "va")
+"""A voltage meter on a branch reads its end; a current meter on a bus, what the bus draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Readings of m meters over T steps."""
+
+    meters: pd.DataFrame
+    """m rows of `METER_COLUMNS`. Two meters may read the same thing."""
+    value: Array
+    """(T, m); NaN is a missing reading."""
+    std: Array
+    """(T, m) standard deviations, in the values' units."""
+    time: pd.Index
+    """T unique labels in order: times, seconds or step numbers."""
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __repr__(self) -> str:
+        return f"<Measurements: {len(self)} steps x {len(self.meters)} meters>"
+
+    def select(self, meters: Indices | Mask) -> "Measurements":
+        """The readings of some meters."""
+        table = self.meters.iloc[meters].reset_index(drop=True)
+        return replace(self, meters=table, value=self.value[:, meters], std=self.std[:, meters])
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per reading: `time` and the columns of pandapower's `net.measurement`."""
+        step, meter = np.nonzero(~np.isnan(self.value))
+        table = self.meters[METER_COLUMNS].iloc[meter].reset_index(drop=True)
+        table.insert(0, "time", self.time[step])
+        table.insert(5, "value", self.value[step, meter])
+        table.insert(6, "std_dev", self.std[step, meter])
+        return table
+
+
+def seconds(time: pd.Index) -> Array:
+    """Seconds since the first of some times; plain numbers count as seconds."""
+    elapsed = time - time[0]
+    return np.asarray(elapsed.total_seconds() if elapsed.dtype.kind == "m" else elapsed, float)
+
+
+def meter_labels(meters: pd.DataFrame) -> pd.Series:
+    """A few words for each meter, such as "p at line 3 (from)", after its name if it has one."""
+    side = (" (" + meters.side + ")").where(meters.side != "", "")
+    place = meters.element_type + " " + meters.element.astype(str) + side
+    what = meters.measurement_type + " at " + place
+    return what.where(meters.name == "", meters.name + ": " + what)

@@ -1,0 +1,179 @@
+"""The measurement function and its Jacobian, eight cases at a time."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from gridse.linalg.arrays import Array, Indices
+from gridse.linalg.blocks import norm_squared, times_conjugate
+from gridse.linalg.compile import helper, inline, kernel
+from gridse.linalg.lanes import (
+    WIDTH,
+    Pair,
+    Store,
+    angle,
+    blocks,
+    gather,
+    lane,
+    larger,
+    pairs,
+    scatter,
+    splat,
+    where,
+)
+from gridse.network.port_kernels import entry_current, load_pairs, port_power
+from gridse.network.ports import Rows
+
+
+class Sense(IntEnum):
+    """The two numbers that a sensor gives at its port."""
+
+    POWER = 0
+    """P and Q."""
+    VOLTAGE = 1
+    """Magnitude and angle."""
+    CURRENT = 2
+    """Magnitude and angle; with both read, the parts along and across the phasor that was read.
+
+    That is the same to first order, and unlike an angle it stays smooth at zero current.
+    """
+
+
+class Sensors(NamedTuple):
+    """S sensors, whose 2 S numbers fill the columns of a table."""
+
+    rows: Rows
+    sense: Indices
+    column: Indices
+    """(S, 2), or -1 for a number that nobody wants."""
+    unit: Array
+    """(S, 2): one per unit or radian, in the column's unit."""
+
+
+class Readings(NamedTuple):
+    """What S sensors read, in per unit."""
+
+    target: Store
+    weight: Store
+    """Inverse variances; zero for a missing reading."""
+    aim: Store
+    """For a current phasor: cosine and sine of its angle, and the inverse of its length."""
+
+
+@helper
+def no_readings(count: int) -> Readings:
+    """Room for the readings of some sensors, all missing."""
+    return Readings(pairs(count), pairs(count), blocks(count))
+
+
+@helper
+def load_readings(sensors: Sensors, z: Array, std: Array, row: int, into: Readings) -> None:
+    """Eight rows of values and standard deviations, each table (T, m)."""
+    for s in range(len(sensors.sense)):
+        size, size_weight = _reading(z, std, row, sensors.column[s, 0], sensors.unit[s, 0])
+        turn, turn_weight = _reading(z, std, row, sensors.column[s, 1], sensors.unit[s, 1])
+        into.target[s], into.weight[s] = (size, turn), (size_weight, turn_weight)
+        if sensors.sense[s] == Sense.CURRENT and sensors.column[s, 1] >= 0:
+            # A current lost in its noise has an angle that means nothing.
+            lost = size * np.sqrt(size_weight) < 3.0
+            length = larger(size, where(lost, np.sqrt(turn_weight / size_weight), 0.0))
+            reach = where((size_weight > 0.0) * (turn_weight > 0.0), 1.0 / length, 0.0)
+            into.aim[s] = np.cos(turn), np.sin(turn), reach, reach
+
+
+@helper
+def evaluate(
+    sensors: Sensors, voltage: Store, readings: Readings, value: Store, jacobian: Store
+) -> None:
+    """Each sensor's two numbers, and their derivative by each of its entries' nodes."""
+    rows = sensors.rows
+    for s in range(len(sensors.sense)):
+        if sensors.sense[s] == Sense.POWER:
+            value[s] = port_power(rows, s, voltage, jacobian)
+            continue
+        x, y = splat(0.0), splat(0.0)
+        for entry in range(rows.start[s], rows.start[s + 1]):
+            part = entry_current(rows, entry, voltage)
+            x, y = x + part[0], y + part[1]
+        size = np.sqrt(norm_squared((x, y)))
+        reach = where(size > 1e-14, 1.0 / size, 0.0)
+        along, turn = (x * reach, y * reach), splat(0.0)
+        if sensors.column[s, 1] >= 0:
+            read, aim = readings.target[s][1], readings.aim[s]
+            turn = angle(x, y)
+            turn += 2 * np.pi * np.rint((read - turn) * (0.5 / np.pi))
+            aimed, seen = aim[2], times_conjugate((x, y), (aim[0], aim[1]))
+            along = where(aimed, aim[0], along[0]), where(aimed, aim[1], along[1])
+            size, turn = where(aimed, seen[0], size), where(aimed, read + seen[1] * aim[2], turn)
+            reach = where(aimed, aim[2], reach)
+        value[s] = size, turn
+        for entry in range(rows.start[s], rows.start[s + 1]):
+            a, b = times_conjugate(entry_current(rows, entry, voltage), along)
+            jacobian[entry] = -b, a, a * reach, b * reach
+
+
+@helper
+def save_columns(
+    sensors: Sensors, value: Store, spread: Store, best: Store, row: int, out: Array, std: Array
+) -> None:
+    """Write values, and deviations unless `std` is empty. A shared column gets the largest."""
+    for column in range(len(best)):
+        best[column] = splat(np.nan), splat(np.nan)
+    for s in range(len(sensors.sense)):
+        _offer(best, sensors.column[s, 0], sensors.unit[s, 0], value[s][0], spread[s][0])
+        _offer(best, sensors.column[s, 1], sensors.unit[s, 1], value[s][1], spread[s][1])
+    for column in range(len(best)):
+        scatter(out, row, column, best[column][0])
+    if len(std):
+        for column in range(len(best)):
+            scatter(std, row, column, best[column][1])
+
+
+@kernel
+def read_sensors(sensors: Sensors, at: Array, z: Array, std: Array, out: Array) -> None:
+    """The table (T, m) at voltages (T, 2 N), as it compares with one row of readings."""
+    count = len(sensors.sense)
+    readings, voltage, value = no_readings(count), pairs(at.shape[1] // 2), pairs(count)
+    jacobian, best = blocks(len(sensors.rows.node)), pairs(out.shape[1])
+    load_readings(sensors, z, std, np.intp(0), readings)
+    for row in range(0, len(at), WIDTH):
+        load_pairs(at, row, voltage)
+        evaluate(sensors, voltage, readings, value, jacobian)
+        save_columns(sensors, value, value, best, row, out, out[:0])
+
+
+@kernel
+def linearise_sensors(sensors: Sensors, at: Array, z: Array, std: Array) -> tuple[Array, Array]:
+    """At voltages (1, 2 N): the values (S, 2) and each entry's block (E, 2, 2), in per unit."""
+    count, entries = len(sensors.sense), len(sensors.rows.node)
+    readings, voltage, value = no_readings(count), pairs(at.shape[1] // 2), pairs(count)
+    jacobian = blocks(entries)
+    load_readings(sensors, z, std, np.intp(0), readings)
+    load_pairs(at, np.intp(0), voltage)
+    evaluate(sensors, voltage, readings, value, jacobian)
+    values, derivatives = np.empty((count, 2)), np.empty((entries, 2, 2))
+    for s in range(count):
+        for i in range(2):
+            values[s, i] = lane(value[s][i], 0)
+    for entry in range(entries):
+        for i in range(4):
+            derivatives[entry, i // 2, i % 2] = lane(jacobian[entry][i], 0)
+    return values, derivatives
+
+
+@inline
+def _reading(z: Array, std: Array, row: int, column: int, unit: float) -> Pair:
+    if column < 0:
+        return splat(0.0), splat(0.0)
+    value, precision = gather(z, row, column), unit / gather(std, row, column)
+    present = value == value
+    return where(present, value * (1.0 / unit), 0.0), where(present, precision * precision, 0.0)
+
+
+@inline
+def _offer(best: Store, column: int, unit: float, value: Store, spread: Store) -> None:
+    if column >= 0:
+        old = best[column]
+        keep = old[0] > value * unit
+        best[column] = where(keep, old[0], value * unit), where(keep, old[1], spread * unit)

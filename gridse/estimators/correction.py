@@ -62,11 +62,11 @@ class Correction:
         self.root, self.slope = root, slope
         information = slope.T @ slope
         information.flat[:: len(information) + 1] += 1.0
-        self._factor = cholesky(information.T)
+        self.factor = cholesky(information.T)
 
     def solve(self, gradient: Array) -> Array:
         """M^-1 times a vector or matrix."""
-        return solve_lower(self._factor, solve_lower(self._factor, gradient), transposed=True)
+        return solve_lower(self.factor, solve_lower(self.factor, gradient), transposed=True)
 
     def shift(self, innovation: Array) -> Array:
         """The posterior mean of e."""
@@ -74,7 +74,7 @@ class Correction:
 
     def posterior_root(self) -> Array:
         """A square root (n, k) of the posterior covariance of x."""
-        return solve_lower(self._factor, self.root.T).T
+        return solve_lower(self.factor, self.root.T).T
 
     def cov(self) -> Array:
         """The posterior covariance of x."""
@@ -83,6 +83,6 @@ class Correction:
 
     def log_likelihood(self, shift: Array, residual: Array, whiten: Whitener) -> float:
         """The readings' log density, from e and the whitened residual left after the update."""
-        log_determinant = 2.0 * np.log(self._factor.diagonal()).sum() + whiten.log_determinant
+        log_determinant = 2.0 * np.log(self.factor.diagonal()).sum() + whiten.log_determinant
         misfit = shift @ shift + residual @ residual
         return float(-0.5 * (misfit + log_determinant + len(residual) * np.log(2 * np.pi)))

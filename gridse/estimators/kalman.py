@@ -48,6 +48,9 @@ class KalmanFilter(Filter):
                 raise ConvergenceError("The update is not finite.")
         except STEP_ERRORS as error:
             return _fall_back(model, predicted, frame, str(error))
+        if gaps := model.blind_spots(frame):
+            reason = f"The estimate rests on the prediction in part. {gaps}"
+            return replace(updated, status=Status.PRIOR, reason=reason)
         return updated
 
 

@@ -5,10 +5,17 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gridse.estimators.base import Belief, Estimator
+from gridse.errors import InputError
+from gridse.estimators.base import STEP_ERRORS, Belief, Estimator
+from gridse.estimators.learning import Correlations, Sizes
+from gridse.estimators.snapshot import snapshot
 from gridse.linalg.arrays import Array
 from gridse.models.base import Model
 from gridse.models.series import Frame
+from gridse.models.tracking import TrackingModel
+
+_TREND_RATE = 0.2
+_TREND_DAMPING = 0.8
 
 
 class Motion(NamedTuple):
@@ -29,14 +36,63 @@ class Filter(Estimator):
     coordinates: Literal["injections", "voltages"] = "injections"
     """On a grid over load profiles, what does the random walk."""
     trend: Literal["none", "holt"] = "none"
-    """Holt's linear trend carries on the state's recent drift."""
+    """Holt's damped linear trend carries on the state's recent drift."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.process_noise is not None:
+            noise = np.asarray(self.process_noise)
+            sound = noise.dtype.kind in "fiu" and noise.ndim <= 2 and np.isfinite(noise).all()
+            sound = sound and ((noise.diagonal() if noise.ndim == 2 else noise) >= 0).all()
+            self.demand(bool(sound), "process_noise", "a variance, a list of them or a matrix")
+
+    def prepare(self, model: Model) -> Model:
+        if isinstance(model, TrackingModel):
+            model = model.in_coordinates(self.coordinates)
+        shape, n = np.shape(self.process_noise), len(model.states)
+        if shape not in [(), (n,), (n, n)]:
+            raise InputError(
+                f"{self.name}: process_noise has shape {shape}, but the model has {n} states. "
+                "Give one variance, one for each state, or a square matrix."
+            )
+        return model
 
     def motion(self, model: Model, belief: Belief, frame: Frame) -> Motion:
         """The drift and process noise on the way from `belief` to `frame`."""
+        memory, x = dict(belief.memory), belief.mean
         if self.process_noise is None:
-            noise = model.process_noise(belief.mean, frame)
+            noise = model.process_noise(x, frame)
         else:
             noise = np.asarray(self.process_noise, dtype=float)
-            noise = noise if noise.ndim == 2 else np.eye(len(belief.mean)) * noise
-        assert noise is not None
-        return Motion(0.0, noise, dict(belief.memory))
+            noise = noise if noise.ndim == 2 else np.eye(len(x)) * noise
+        if noise is not None and self.trend == "none":
+            return Motion(0.0, noise, memory)
+        correction = x - memory.get("expected", x)
+        drift = 0.0
+        if self.trend == "holt":
+            drift = _TREND_DAMPING * (memory.get("trend", 0.0) + _TREND_RATE * correction)
+        memory.update(trend=drift, expected=model.transition(x[None], frame)[0] + drift)
+        if noise is None:
+            noise = _learn(model, belief, frame, correction, memory)
+        return Motion(drift, noise, memory)
+
+
+def _learn(
+    model: Model, belief: Belief, frame: Frame, correction: Array, memory: dict[str, Any]
+) -> Array:
+    """Q from the readings up to this frame; `memory` is brought up to date."""
+    x, expected = belief.mean, memory["expected"]
+    if "sizes" not in memory:
+        cov = model.prior(frame).cov if belief.cov is None else belief.cov
+        memory.update(sizes=Sizes.begin(x, cov.diagonal()), usual_dt=frame.dt)
+        memory.update(correlations=Correlations(np.zeros_like(cov)))
+    else:
+        memory["correlations"] = memory["correlations"].after(correction / memory["deviation"])
+    steps = frame.dt / memory["usual_dt"]
+    try:
+        seen = snapshot(model, frame, expected)
+        memory["sizes"] = memory["sizes"].after(seen, expected - x, steps)
+    except STEP_ERRORS:
+        pass  # Such a frame teaches nothing; the update will tell what is wrong with it.
+    memory["deviation"] = deviation = np.sqrt(np.maximum(steps * memory["sizes"].expected, 1e-300))
+    return memory["correlations"].shrunk() * deviation * deviation[:, None]

@@ -5,7 +5,7 @@ import numpy as np
 from gridse.errors import ConvergenceError, UnobservableError, listing
 from gridse.estimators.correction import Whitener, reading_noise
 from gridse.linalg.arrays import Array
-from gridse.models.base import Gaussian, Model
+from gridse.models.base import Gaussian, Model, Snapshot
 from gridse.models.series import Frame
 
 
@@ -25,8 +25,21 @@ def static_estimate(
         x = x + step
         if np.all(np.abs(step) <= tolerance * np.maximum(np.abs(x), 1.0)):
             return Gaussian(x, inverse @ inverse.T)
-    raise ConvergenceError(
-        f"WLS did not converge in {max_iterations} iterations. "
+    raise no_convergence(max_iterations)
+
+
+def snapshot(model: Model, frame: Frame, near: Array) -> Snapshot:
+    """Each state from this frame alone, by the model's own faster way if it has one."""
+    if own := getattr(model, "snapshot", None):
+        return own(frame, near)
+    mean, cov = static_estimate(model, frame, near)
+    return Snapshot(mean, cov.diagonal())
+
+
+def no_convergence(max_iterations: int) -> ConvergenceError:
+    """The error for a fit that did not settle."""
+    return ConvergenceError(
+        f"WLS did not converge within the limit of {max_iterations} iterations. "
         "Check the readings' units and signs, or raise max_iterations."
     )
 

@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from gridse.estimators.base import Belief
 from gridse.estimators.correction import Correction, Whitener, as_matrix, reading_noise
 from gridse.estimators.kalman import KalmanFilter, gaussian
-from gridse.estimators.unscented import Regression, unscented
+from gridse.estimators.unscented import Regression, propagate_unscented, unscented
 from gridse.linalg.arrays import Array
 from gridse.linalg.dense import square_root
 from gridse.models.base import Gaussian, Model
 from gridse.models.series import Frame
+
+_CLOSE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +22,8 @@ class UKF(KalmanFilter):
     """The unscented Kalman filter: sigma points in place of Jacobians.
 
     The sigma points give a straight line through the measurement function and the covariance of
-    what it misses, which is added to R; the update is then the linear one.
+    what it misses, which is added to R; the update is then the linear one. Where that outweighs the
+    noise, as after a cold start, the line is drawn again through the narrower posterior.
     """
 
     name = "ukf"
@@ -27,33 +32,51 @@ class UKF(KalmanFilter):
     """The sigma points' spread; by default sqrt(3) standard deviations."""
     beta: float = 2.0
     kappa: float = 0.0
+    max_iterations: int = 5
+    """How often the line may be drawn; 1 is the textbook filter."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.demand(self.alpha is None or self.alpha > 0, "alpha", "positive")
         self.demand(self.beta >= (self.alpha or 1.0) ** 2, "beta", "at least alpha squared")
         self.demand(self.kappa >= 0, "kappa", "zero or more")
+        self.demand(self.max_iterations >= 1, "max_iterations", "at least 1")
 
     def regress(self, function: Callable[[Array], Array], mean: Array, root: Array) -> Regression:
         """The unscented transform with these settings."""
         return unscented(function, mean, root, self.alpha, self.beta, self.kappa)
 
     def propagate(self, model: Model, state: Gaussian, frame: Frame) -> Gaussian:
-        if type(model).transition is Model.transition:
-            return state
-        line = self.regress(
-            lambda x: model.transition(x, frame), state.mean, square_root(state.cov)
-        )
-        return Gaussian(line.value, line.cov)
+        return propagate_unscented(model, state, frame, self.alpha, self.beta, self.kappa)
 
     def update(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         mean, cov = gaussian(belief)
-        present, root = frame.present, square_root(cov)
-        noise = as_matrix(reading_noise(model, mean, frame, present))
-        line = self.regress(lambda x: model.measure(x, frame)[:, present], mean, root)
-        whiten = Whitener(noise + line.curvature @ line.curvature.T)
-        correction = Correction(root, whiten(line.slope))
-        innovation = whiten(frame.z[present] - line.value)
-        shift = correction.shift(innovation)
+        present, root, n = frame.present, square_root(cov), len(mean)
+        noise = reading_noise(model, mean, frame, present)
+        variances = np.maximum(noise if noise.ndim == 1 else noise.diagonal(), 1e-300)
+
+        def read(x: Array) -> Array:
+            return model.measure(x, frame)[:, present]
+
+        # The sigma points stand about mean + root shift, along the columns of root narrow^-T.
+        shift, around, narrow = np.zeros(n), root, None
+        for iteration in range(1, self.max_iterations + 1):  # noqa: B007
+            line = self.regress(read, mean + root @ shift, around)
+            if outside := not np.isfinite(line.value).all():
+                # So wide a belief reaches past where the model holds: begin close to its mean.
+                narrow = (np.eye(n) if narrow is None else narrow) / _CLOSE
+                around = around * _CLOSE
+                line = self.regress(read, mean + root @ shift, around)
+            bent = float((line.curvature**2).sum(axis=1) @ (1 / variances))
+            missed = line.curvature
+            whiten = Whitener(noise if bent < 1e-12 else as_matrix(noise) + missed @ missed.T)
+            slope = line.slope if narrow is None else line.slope @ narrow.T
+            correction = Correction(root, whiten(slope))
+            innovation = whiten(frame.z[present] - line.value + slope @ shift)
+            shift = correction.shift(innovation)
+            around, narrow = correction.posterior_root(), correction.factor
+            if bent < 0.1 * len(variances) and not outside:
+                break
         fit = correction.log_likelihood(shift, innovation - correction.slope @ shift, whiten)
-        return Belief(mean + root @ shift, correction.cov(), belief.memory, log_likelihood=fit)
+        x, notes = mean + root @ shift, {"iterations": iteration}
+        return Belief(x, around @ around.T, belief.memory, log_likelihood=fit, notes=notes)

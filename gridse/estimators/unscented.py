@@ -1,11 +1,14 @@
 """The scaled unscented transform, in a form that keeps covariances positive."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridse.linalg.arrays import Array
+from gridse.linalg.dense import square_root
+from gridse.models.base import Gaussian, Model
+from gridse.models.series import Frame
 
 
 class Regression(NamedTuple):
@@ -53,3 +56,13 @@ def unscented(
     bias = bends.sum(axis=0) / reach
     curvature = np.concatenate([bends, np.sqrt(beta - alpha**2) * bias[None]])
     return Regression(centre + bias, (ahead - behind).T / (2 * reach), curvature.T)
+
+
+def propagate_unscented(model: Model, state: Gaussian, frame: Frame, *shape: Any) -> Gaussian:
+    """The state after the model's transition; `shape` is alpha, beta and kappa."""
+    if type(model).transition is Model.transition:
+        return state
+    line = unscented(
+        lambda x: model.transition(x, frame), state.mean, square_root(state.cov), *shape
+    )
+    return Gaussian(line.value, line.cov)

@@ -30,6 +30,13 @@ class Gaussian(NamedTuple):
     cov: Array
 
 
+class Snapshot(NamedTuple):
+    """Each state's estimate (n,) and variance (n,) from one frame alone."""
+
+    mean: Array
+    variance: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Outputs:
     """Estimates of a model's `quantities`, each array (q,)."""
@@ -75,6 +82,10 @@ class Model:
     def measure_jacobian(self, x: Array, frame: Frame) -> Array:
         """The derivative (m, n) of `measure`."""
         return differentiate(lambda points: self.measure(points, frame), x)
+
+    def blind_spots(self, frame: Frame) -> str:
+        """In words, what this frame's readings leave open that they should not; "" if nothing."""
+        return ""
 
     @cached_property
     def quantities(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The linear model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from numpy.typing import ArrayLike
 from gridse.errors import InputError
 from gridse.linalg.arrays import Array
 from gridse.models.base import Gaussian, Model
+from gridse.models.linear_parameters import LinearParameters
 from gridse.models.series import Frame
 
 
-class LinearModel(Model):
+class LinearModel(LinearParameters, Model):
     """A time-invariant linear system with known inputs u and unknown inputs d.
 
         x[k] = A x[k-1] + B u[k] + G d[k] + w,    w ~ N(0, Q)
@@ -19,6 +21,9 @@ class LinearModel(Model):
 
     x0 and P0 describe the state one step before the first reading. A covariance may be given as
     one variance for all, or as its diagonal.
+
+    `parameters` names what is uncertain: `{"theta": {"A": dA, "value": 0, "std": 1}}`, with the
+    derivative of A, B or C. S is the covariance of w[k] with v[k-1]; `desensitized` uses both.
     """
 
     def __init__(
@@ -33,6 +38,8 @@ class LinearModel(Model):
         *,
         D: ArrayLike | None = None,
         B: ArrayLike | None = None,
+        S: ArrayLike | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         n = len(np.atleast_2d(_numbers("A", A)))
         self.A = _matrix("A", A, n, n)
@@ -50,6 +57,12 @@ class LinearModel(Model):
         self.D = np.zeros((m, p)) if D is None else _matrix("D", D, m, p)
         self.states = [f"x{i}" for i in range(n)]
         self.inputs = [f"d{i}" for i in range(p)]
+        self.S = None if S is None else _matrix("S", S, n, m)
+        if self.S is not None:
+            _covariance(
+                "[[Q, S], [S', R]]", np.block([[self.Q, self.S], [self.S.T, self.R]]), n + m
+            )
+        self.declare(parameters or {}, _matrix)
 
     def prior(self, frame: Frame) -> Gaussian:
         return Gaussian(self.x0, self.P0)
@@ -76,6 +89,10 @@ class LinearModel(Model):
 
     def measurement_noise(self, x: Array, frame: Frame) -> Array:
         return self.R
+
+    def noise_correlation(self, x: Array, frame: Frame) -> Array | None:
+        """The covariance (n, m) of the process noise with the step before's measurement noise."""
+        return self.S
 
     def input_prior(self, frame: Frame) -> Gaussian:
         return Gaussian(np.zeros(len(self.inputs)), np.eye(len(self.inputs)))

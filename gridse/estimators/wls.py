@@ -1,0 +1,98 @@
+"""Weighted least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridse.estimators.base import Belief, Estimator, Status
+from gridse.estimators.snapshot import no_convergence, static_estimate
+from gridse.estimators.tracks import Track
+from gridse.linalg.arrays import Array
+from gridse.measurements.fit import Fit
+from gridse.models.base import Model, Outputs
+from gridse.models.series import Frame, Series
+from gridse.models.tracking import TrackingModel
+
+
+@dataclass(frozen=True, kw_only=True)
+class WLS(Estimator):
+    """Weighted least squares: each step on its own, with no memory.
+
+        minimise  sum ((z - h(x)) / std)^2   while buses with nothing connected draw no power
+
+    On a grid it is sparse and compiled, and standard deviations come by selected inversion.
+    """
+
+    name = "wls"
+
+    tolerance: float = 1e-8
+    """Stop once no voltage changes by more than this, in per unit or radians."""
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.demand(self.tolerance > 0, "tolerance", "positive")
+        self.demand(self.max_iterations >= 1, "max_iterations", "at least 1")
+
+    def start(self, model: Model, frame: Frame) -> Belief:
+        if isinstance(model, TrackingModel):
+            return Belief(np.zeros(len(model.states)))
+        return super().start(model, frame)
+
+    def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        if not isinstance(model, TrackingModel):
+            return Belief(
+                *static_estimate(model, frame, belief.mean, self.tolerance, self.max_iterations)
+            )
+        one = self._on_grid(model, Series.single(frame), uncertainty=True)
+        assert one.value_std is not None
+        return Belief(
+            one.mean[0],
+            status=Status(one.status[0]),
+            reason=one.reason[0],
+            outputs=Outputs(one.value[0], one.value_std[0]),
+            notes={name: note[0] for name, note in one.notes.items()},
+        )
+
+    def run(
+        self, model: Model, series: Series, belief: Belief | None, uncertainty: bool
+    ) -> Track | None:
+        """The whole series in one compiled call, where the model is a grid."""
+        if not isinstance(model, TrackingModel):
+            return None
+        return self._on_grid(model, series, uncertainty)
+
+    def fit(self, model: TrackingModel, z: Array, std: Array, uncertainty: bool) -> Fit:
+        """The fits to readings (T, m), each of which determines the state."""
+        return model.fitter.solve(
+            z,
+            std,
+            uncertainty=uncertainty,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+        )
+
+    def _on_grid(self, model: TrackingModel, series: Series, uncertainty: bool) -> Track:
+        open_nodes = model.observability.undetermined(~np.isnan(series.z))
+        blind = open_nodes.any(axis=1)
+        if blind.any():
+            fit = self.fit(model, series.z[~blind], series.std[~blind], uncertainty).placed(~blind)
+        else:
+            fit = self.fit(model, series.z, series.std, uncertainty)
+        status = np.full(len(series), Status.OK.value, dtype=object)
+        reason = np.full(len(series), "", dtype=object)
+        status[~fit.converged] = Status.FAILED.value
+        reason[~fit.converged] = str(no_convergence(self.max_iterations))
+        for row in np.flatnonzero(blind):
+            status[row] = Status.UNOBSERVABLE.value
+            reason[row] = str(model.observability.error(open_nodes[row]))
+        return Track(
+            mean=model.state_readout.read(fit.voltage),
+            std=None,
+            quantities=model.quantities,
+            value=fit.value,
+            value_std=fit.std,
+            status=status,
+            reason=reason,
+            notes={"iterations": fit.iterations, "misfit": fit.misfit},
+        )

@@ -1,0 +1,205 @@
+"""Bus voltages over load profiles."""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import ConvergenceError
+from gridse.linalg.arrays import Array, Complex, Indices, Mask
+from gridse.linalg.dense import square_root
+from gridse.measurements.fit import Fitter
+from gridse.measurements.function import Readout, channels, meter_channels, side_by_side
+from gridse.measurements.observability import Observability
+from gridse.measurements.quantities import quantities_of
+from gridse.models.base import Gaussian, Model, Outputs, Snapshot
+from gridse.models.series import Frame
+from gridse.network.grid import Grid
+from gridse.network.operation import operation_of
+from gridse.network.ports import Kind, ports_of
+from gridse.network.powerflow import PowerFlow
+
+Coordinates = Literal["injections", "voltages"]
+
+_GIVEN = np.array([["p", "q"], ["p", "v"], ["va", "v"]], dtype=object)
+_NAMES = {"p": "p_mw", "q": "q_mvar", "v": "vm_pu", "va": "va_radian"}
+_WIDE = 3.0
+"""A prior this many times the states' `scale` says next to nothing."""
+
+
+class TrackingModel(Model):
+    """A grid whose state is what a power flow is given, moving at random.
+
+    That is P and Q at each bus with a load, P and |V| at each generator, and |V| at each slack,
+    with its angle if PMUs read angles in its island. Loads move and voltages only follow, so
+    these states are close to independent, the meters are close to linear in them, and buses
+    with nothing connected keep exactly zero power. With `coordinates="voltages"` the state is
+    the same buses' angles and magnitudes.
+
+    `injecting` marks the live buses at which power may enter or leave. By default it is those
+    with an element connected or with a power or current meter.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        meters: pd.DataFrame,
+        injecting: Mask | None = None,
+        coordinates: Coordinates = "injections",
+    ) -> None:
+        if injecting is None:
+            injecting = grid.injecting | metered_buses(grid, meters)
+        self.grid, self.meters, self.coordinates = grid, meters, coordinates
+        self.ports = ports = ports_of(grid, injecting)
+        self.readout = Readout(ports, meter_channels(ports, meters))
+        self.reported = quantities_of(ports)
+        self.kind: Indices = ports.kind.copy()
+        if coordinates == "voltages":
+            self.kind[ports.active] = Kind.SLACK
+        free = np.zeros((ports.size, 2), dtype=bool)
+        free[ports.active] = True
+        no_angles = ~np.isin(ports.circuit.island[ports.circuit.slack], self._islands_with_angles)
+        free[ports.circuit.slack[no_angles], 0] = False
+        self._given = np.flatnonzero(free)
+        self.state_node: Indices = self._given // 2
+        self.state_kind = _GIVEN[self.kind].ravel()[self._given]
+        """Each state as a type of meter: p, q, v or va."""
+        self._unit = np.where(np.isin(self.state_kind, ["p", "q"]), grid.base_mva, 1.0)
+        buses = grid.buses[ports.bus[self.state_node]]
+        self.states = [f"bus {b} {_NAMES[k]}" for b, k in zip(buses, self.state_kind, strict=True)]
+
+    def in_coordinates(self, coordinates: Coordinates) -> "TrackingModel":
+        """The same grid and meters with another choice of state."""
+        if coordinates == self.coordinates:
+            return self
+        return TrackingModel(self.grid, self.meters, self.ports.injecting, coordinates)
+
+    def voltages(self, x: Array) -> Complex:
+        """Every node's voltage (k, N) at states (k, n); NaN where there is no power flow."""
+        given = np.tile(self._base_given, (len(x), 1))
+        given[:, self._given] = x / self._unit
+        return self._flow.solve(given, self._base_voltage)
+
+    def sensitivity(self, voltage: Complex) -> Array:
+        """The derivative (2 N, n) of each node's (angle, log |V|) by the state."""
+        return self._flow.sensitivity(voltage, self._given) / self._unit
+
+    def prior(self, frame: Frame) -> Gaussian:
+        mean = self._fit_near(frame, self._base_given[self._given] * self._unit)[0]
+        scale = np.maximum(self.scale, np.abs(mean) * np.isin(self.state_kind, ["p", "q"]))
+        return Gaussian(mean, np.diag((_WIDE * scale) ** 2))
+
+    def process_noise(self, x: Array, frame: Frame) -> None:
+        return None
+
+    def measure(self, x: Array, frame: Frame) -> Array:
+        return self.readout.read(self.voltages(x), frame.z, frame.std)
+
+    def measure_jacobian(self, x: Array, frame: Frame) -> Array:
+        voltage = self.voltages(x[None])[0]
+        return self.readout.jacobian(voltage, frame.z, frame.std) @ self.sensitivity(voltage)
+
+    @cached_property
+    def quantities(self) -> pd.DataFrame:
+        return self.reported.table
+
+    def report(self, x: Array, frame: Frame) -> Array:
+        return self.reported.read(self.voltages(x))
+
+    def report_jacobian(self, x: Array, frame: Frame) -> Array:
+        voltage = self.voltages(x[None])[0]
+        return self.reported.jacobian(voltage) @ self.sensitivity(voltage)
+
+    def outputs(self, x: Array, cov: Array | None, frame: Frame) -> Outputs:
+        voltage = self.voltages(x[None])
+        if np.isnan(voltage[0, 0]):
+            raise ConvergenceError("The estimated injections have no power flow.")
+        value = self.reported.read(voltage)[0]
+        if cov is None:
+            return Outputs(value)
+        root = self.reported.jacobian(voltage[0]) @ (
+            self.sensitivity(voltage[0]) @ square_root(cov)
+        )
+        return Outputs(value, np.sqrt(np.einsum("ij,ij->i", root, root)))
+
+    def blind_spots(self, frame: Frame) -> str:
+        nodes = self.observability.undetermined(frame.present[None])[0]
+        return str(self.observability.error(nodes)) if nodes.any() else ""
+
+    def snapshot(self, frame: Frame, near: Array) -> Snapshot:
+        mean, std = self._fit_near(frame, near)
+        # Take the wide prior out again.
+        share = np.maximum(1 - (std / (_WIDE * self.scale)) ** 2, 1e-9)
+        return Snapshot(near + (mean - near) / share, std**2 / share)
+
+    @cached_property
+    def scale(self) -> Array:
+        """The order of size (n,) of what each state can change by."""
+        rating = self.grid.rating[self.ports.bus[self.state_node]]
+        # Whatever the loads draw, a second slack on the same node may have to supply.
+        rating = np.where(self.grid.slack[self.ports.bus[self.state_node]], rating.sum(), rating)
+        return np.select([self.state_kind == "v", self.state_kind == "va"], [0.03, 1.0], rating)
+
+    @cached_property
+    def state_readout(self) -> Readout:
+        """The states as functions of the voltages."""
+        at = channels(self.ports, self.ports.balance[self.state_node], self.state_kind)
+        voltages = self.ports.voltage[self.state_node]
+        port = np.where(np.isin(self.state_kind, ["p", "q"]), at.port, voltages)
+        return Readout(self.ports, at._replace(port=port, unit=self._unit))
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        """Weighted least squares on the meters, reporting the `quantities`."""
+        return Fitter(self.ports, self.readout.channels, self.reported)
+
+    @cached_property
+    def observability(self) -> Observability:
+        """The rank test for these meters."""
+        return Observability(self.ports, self.readout.channels)
+
+    @cached_property
+    def _prior_fitter(self) -> Fitter:
+        both = side_by_side(self.readout.channels, self.state_readout.channels)
+        return Fitter(self.ports, both, self.state_readout)
+
+    def _fit_near(self, frame: Frame, near: Array) -> tuple[Array, Array]:
+        """Each state and its deviation, from the frame and a wide prior that fills any gaps."""
+        z, std = np.append(frame.z, near), np.append(frame.std, _WIDE * self.scale)
+        fit = self._prior_fitter.solve(z[None], std[None])
+        if not fit.converged[0] or fit.std is None:
+            raise ConvergenceError(
+                "No voltages fit these readings. Check their units and signs, and the switch states."
+            )
+        turns = np.rint((near - fit.value[0]) / (2 * np.pi)) * (self.state_kind == "va")
+        return fit.value[0] + 2 * np.pi * turns, fit.std[0]
+
+    @cached_property
+    def _flow(self) -> PowerFlow:
+        usual = self.coordinates == "injections"
+        return (
+            operation_of(self.grid, self.ports).flow if usual else PowerFlow(self.ports, self.kind)
+        )
+
+    @cached_property
+    def _base_voltage(self) -> Complex:
+        return operation_of(self.grid, self.ports).base_voltage
+
+    @cached_property
+    def _base_given(self) -> Array:
+        given = self._flow.given(self._base_voltage[None])[0]
+        given[self.ports.bus < 0] = 0.0
+        return given.ravel()
+
+    @property
+    def _islands_with_angles(self) -> Indices:
+        angles = (self.meters.measurement_type == "va").to_numpy()
+        nodes = self.ports.home[self.readout.channels.port[angles]]
+        return self.ports.circuit.island[self.ports.host[nodes]]
+
+
+def metered_buses(grid: Grid, meters: pd.DataFrame) -> Mask:
+    """The live buses whose own power or current is metered."""
+    own = (meters.element_type == "bus") & ~meters.measurement_type.isin(["v", "va"])
+    return grid.buses.isin(meters.element[own])

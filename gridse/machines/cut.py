@@ -23,9 +23,16 @@ class Cut:
     """Positions in the system."""
     crossings: pd.DataFrame
     """element_type, element, side, `node`, and `current`: its column in `Phasors.current`."""
+    loose: pd.Series
+    """By bus, the nodes of loads that may draw some current beyond their own."""
+
+    @property
+    def taps(self) -> Indices:
+        """The nodes of all currents that are states: the crossings, then the loose loads."""
+        return np.append(self.crossings.node, self.loose).astype(int)
 
 
-def cut(system: System, buses: Sequence[int] | None = None) -> Cut:
+def cut(system: System, buses: Sequence[int] | None = None, loose_loads: bool = False) -> Cut:
     """The part of a system at some buses; by default all of it.
 
     An unknown bus that touches several known buses and no other is one crossing: what it draws.
@@ -62,4 +69,6 @@ def cut(system: System, buses: Sequence[int] | None = None) -> Cut:
         ends[leaving.ravel()[ends.current]].drop(columns="rated_ka"),
     ]
     crossings = pd.concat(parts, ignore_index=True)
-    return Cut(known, solved, np.flatnonzero(known[system.node]), crossings)
+    loose = known & (system.load_admittance != 0) & loose_loads
+    loads = circuit.node[loose[grid.node]].drop_duplicates()
+    return Cut(known, solved, np.flatnonzero(known[system.node]), crossings, loads)

@@ -1,6 +1,7 @@
 """The table of machines: its columns, their checks, and the records that kernels take."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -228,7 +229,7 @@ def _check(who: str, row: Mapping[str, Any]) -> None:
             raise InputError(f"{who}: {lead} is a lead with no lag. Give {lag} a positive value.")
     for chain in _RISING:
         used = [column for column in chain if column in needed or column in DEFAULTS]
-        for low, high in zip(used, used[1:], strict=False):
+        for low, high in pairwise(used):
             if row[low] > row[high] or (low == "xl_pu" and row[low] == row[high]):
                 raise InputError(
                     f"{who}: {low} ({row[low]:g}) must be below {high} ({row[high]:g}). "

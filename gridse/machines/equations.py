@@ -34,7 +34,7 @@ SLOTS = (
     *("delta", "speed", "eq1", "ed1", "eq2", "ed2", "power_setpoint", "field_setpoint"),
     *("exciter_lag", "field", "valve", "turbine", "washout", "stabiliser_1", "stabiliser_2"),
 )
-"""A machine's row of states. With no controller, a setpoint is the power or field voltage itself."""
+"""A machine's row of states. With no controller, a setpoint is the input itself."""
 DELTA, SPEED, EQ1, ED1, EQ2, ED2, POWER_SET, FIELD_SET = range(8)
 EXCITER_LAG, FIELD, VALVE, TURBINE, WASHOUT, STABILISER_1, STABILISER_2 = range(8, 15)
 WIDTH = len(SLOTS)

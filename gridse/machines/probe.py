@@ -92,7 +92,7 @@ def _read(
     out = np.empty((len(v), len(z)))
     for m in range(len(z)):
         kind, node, branch, rotor, other = wiring[m]
-        angular = kind == VA or kind == IA
+        angular = kind < P and kind % 2 == 1
         paired = other >= 0 and not np.isnan(z[m] + z[other])
         size, angle = (other, m) if angular else (m, other)
         heading = 0.0 if np.isnan(z[angle]) else np.radians(z[angle])

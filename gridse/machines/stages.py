@@ -64,7 +64,7 @@ class Stage:
     def reduced(self) -> Reduced:
         """The network as kernels take it."""
         system, at_sources = self.system, self._voltage_map[self._sources]
-        facing = np.exp(1j * np.angle(system.voltage[self.part.crossings.node]))
+        facing = np.exp(1j * np.angle(system.voltage[self.part.taps]))
         return Reduced(
             impedance=np.ascontiguousarray(at_sources[:, :-1]),
             open_voltage=at_sources[:, -1].copy(),
@@ -90,7 +90,7 @@ class Stage:
 
     @cached_property
     def _sources(self) -> Array:
-        return np.concatenate([self._node, self.loads, self.part.crossings.node]).astype(int)
+        return np.concatenate([self._node, self.loads, self.part.taps])
 
     @cached_property
     def _circuit(self) -> Circuit:

@@ -11,7 +11,7 @@ from gridse.errors import InputError, UnobservableError
 from gridse.linalg.arrays import Array, Indices
 from gridse.machines import probe as meter
 from gridse.machines.cut import Cut, cut
-from gridse.machines.equations import DELTA, SPEED, WIDTH
+from gridse.machines.equations import DELTA, WIDTH, at_rest
 from gridse.machines.events import Event
 from gridse.machines.flows import GridQuantities
 from gridse.machines.probe import Probe
@@ -25,15 +25,16 @@ _MODEL_FLOOR = 1e-3
 _CROSSING_WALK = 0.3
 """Per root second, as a share of a crossing's size."""
 _CROSSING_MEMORY = 0.3
+_NUDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class GridModel(RotorModel):
-    """Machines coupled by the network, seen by PMUs anywhere in it. Loads are the net's own.
+    """Machines coupled by the network, seen by PMUs anywhere in it.
 
-    With `known` buses, the current across each crossing of the cut is a state that walks at
-    random. It is taken in a frame that turns with the known rotors: at rest, its active part
-    carries the active power and its reactive part the reactive power. Meters outside are not used.
+    The current across each crossing of a cut is a state that walks at random, and so is what
+    each load draws beyond the net's own figure. They are taken in a frame that turns with the
+    rotors, in which at rest the active part carries active power. Meters outside are not used.
 
     When many readings miss the prediction, as in an event that the model was not told of, it
     trusts both them and itself less until they agree again.
@@ -42,11 +43,14 @@ class GridModel(RotorModel):
     events: Sequence[Event] = ()
     """What the model is told."""
     known: Sequence[int] | None = None
+    """The buses of the known part; by default all."""
+    load_uncertainty: float = 0.03
+    """The share by which a load may be off at first, and may move in a second."""
 
     @cached_property
     def part(self) -> Cut:
         """The part of the system that is modelled."""
-        return cut(self.system, self.known)
+        return cut(self.system, self.known, loose_loads=self.load_uncertainty > 0)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -59,37 +63,41 @@ class GridModel(RotorModel):
 
     @cached_property
     def phasor_states(self) -> Mapping[str, float]:  # type: ignore[override]
-        system, circuit, crossings = self.system, self.system.grid.circuit, self.part.crossings
-        voltage = system.voltage
+        circuit, crossings, voltage = (
+            self.system.grid.circuit,
+            self.part.crossings,
+            self.system.voltage,
+        )
         currents = np.append(circuit.branch_currents @ voltage, -(circuit.admittance @ voltage))
         facing = currents[crossings.current] * np.exp(-1j * np.angle(voltage[crossings.node]))
-        names = [
-            f"{row.element_type}.{row.element}.{part}_current_pu"
-            for row in crossings.itertuples()
-            for part in ("active", "reactive")
-        ]
-        return dict(zip(names, facing.conj().view(float), strict=True))
+        values = np.append(facing.conj(), np.zeros(len(self.part.loose))).view(float)
+        places = [f"{row.element_type}.{row.element}." for row in crossings.itertuples()]
+        places += [f"bus.{bus}.extra_" for bus in self.part.loose.index]
+        names = [f"{place}{part}_current_pu" for place in places for part in ("active", "reactive")]
+        return dict(zip(names, values, strict=True))
 
     def prior(self, frame: Frame) -> Gaussian:
         """The power flow, turned to the measured angles and running at the measured frequency."""
-        at, kind = len(self.chosen) * WIDTH, self._wired.kind
-        if not (frame.present & (kind >= 0)).any():
+        system, wired, g = self.system, self._wired, len(self.chosen)
+        if not (present := frame.present & (wired.kind >= 0)).any():
             raise UnobservableError("No reading has arrived yet.")
-        y, spread = self.rest.copy(), self.unrest.copy()
-        usual = self._wired.read(self.timeline.stages[0].phasors(y[None]))[0]
-        turn = np.zeros((len(self.chosen), WIDTH))
-        if not self.part.known[self.system.infinite].any():
-            size = self._wired.per_unit(frame.z) * self._wired.scale
-            misses = (size * np.exp(1j * np.radians(frame.z - usual)))[self._wired.angles]
-            slips = (frame.z / usual - 1)[frame.present & (kind == meter.F)]
-            y[SPEED:at:WIDTH] = speed = np.clip(np.median(slips), -0.05, 0.05) if len(slips) else 0
-            y[DELTA:at:WIDTH] += (
-                np.angle(np.nansum(misses)) - self.machines["w0"] * speed * frame.dt
-            )
-            turn[:, DELTA] = 0.1 if (frame.present & self._wired.angles).any() else 1.0
-        common = self.as_state(turn)
-        cov = np.diag(self.as_state(spread, self._crossing_size) ** 2) + np.outer(common, common)
-        return Gaussian(y[self.used], cov)
+        usual = wired.read(self.timeline.stages[0].phasors(self.rest[None]))[0]
+        speed = offset = 0.0
+        turn = np.zeros((g, WIDTH))
+        if not self.part.known[system.infinite].any():
+            size = wired.per_unit(frame.z) * wired.scale
+            misses = (size * np.exp(1j * np.radians(frame.z - usual)))[present & wired.angles]
+            offset, turn[:, DELTA] = float(np.angle(misses.sum())), 0.1 if len(misses) else 1.0
+            if len(slips := (frame.z / wired.scale - 1)[present & (wired.kind == meter.F)]):
+                speed = float(np.clip(np.median(slips), -0.05, 0.05))
+        voltage, power = system.voltage[system.node[self.chosen]], system.power[self.chosen]
+        current = (power / voltage).conj() / self.machines["share"]
+        x = at_rest(self.machines, voltage, current, np.full(g, speed))
+        x[:, DELTA] += offset - self.machines["w0"] * speed * frame.dt
+        lowest = frame.z[present & (wired.kind == meter.V)].min(initial=1.0)
+        spread, common = self.as_state(self.unrest(speed, lowest), self._sizes), self.as_state(turn)
+        mean = self.as_state(x, self.rest[g * WIDTH :])
+        return Gaussian(mean, np.diag(spread**2) + np.outer(common, common))
 
     def transition(self, x: Array, frame: Frame) -> Array:
         y = self.rows(x)
@@ -97,40 +105,33 @@ class GridModel(RotorModel):
         return y[:, self.used]
 
     def process_noise(self, x: Array, frame: Frame) -> Array:
-        start, crossings = self.rows(x[None])[0], len(self.phasor_states)
-        nudges = np.eye(crossings + 1, len(start), len(start) - crossings - 1) * 1e-4
-        nudges[0] = 0.0
-        y = start + nudges
+        start, count, at = self.rows(x[None])[0], self._crossing_count, len(self.chosen) * WIDTH
+        y = start + _NUDGE * np.eye(count + 1, len(start), at - 1) * (np.arange(len(start)) >= at)
         self.timeline.advance(y, frame.time - frame.dt, frame.time)
         miss, noise = self._misses(y[0, self.used], frame)
-        if not crossings:
-            shock = self._alarm(miss, noise) * np.median(noise[self._voltage_like(frame)])
-            return np.diag(self.as_state(self.own_noise(start, y[0], min(shock, 1.0), frame.dt)))
-        # A crossing may change at any time in the step: half of its effect on the rotors is sure.
-        effect = (y[1:] - y[0])[:, self.used] / 1e-4
-        effect[:, :-crossings] /= 2
-        jump = 9 * np.fmax(miss - 16 * noise, 0.0).max(initial=0.0)
-        walk = (_CROSSING_WALK * self._crossing_size) ** 2 * frame.dt + jump
-        walking = ~np.isin(list(self.phasor_states), self.driven)
-        cov = effect.T * (walk * walking) @ effect
-        effect[:, -crossings:] *= ~walking[:, None]
-        cov += effect.T * np.where(walking, walk, jump) @ effect
-        return cov + np.diag(self.as_state(self.own_noise(start, y[0], 0.0, frame.dt)))
+        shock = 0.0 if count else self._alarm(miss, noise) * self._finest(noise, frame)
+        walk = self._sizes**2 * frame.dt
+        walk[:count] = 0.0
+        own = np.diag(self.as_state(self.own_noise(start, y[0], min(shock, 1.0), frame.dt), walk))
+        if not count:
+            return own
+        jump = 9 * np.fmax(miss - 16 * noise, 0.0)[self._wired.kind < meter.F].max(initial=0.0)
+        return own + self._crossing_noise((y[1:] - y[0]) / _NUDGE, jump, frame.dt)
 
     def measure(self, x: Array, frame: Frame) -> Array:
         phasors = self.timeline.at(frame.time).phasors(self.rows(x), self._reads_frequency)
         return self._wired.read(phasors, frame.z)
 
     def measurement_noise(self, x: Array, frame: Frame) -> Array:
-        wired, cut_off = self._wired, len(self.phasor_states) > 0
-        miss, noise = self._misses(x, frame, rates=True)
-        unit, frequency = wired.per_unit(frame.z) ** 2, wired.kind == meter.F
-        variances = frame.std**2 + wired.resolution(frame.z) ** 2
-        if not cut_off and (alarm := self._alarm(miss, noise)):
-            variances += (wired.kind != meter.ROTOR) * (alarm * noise + np.nan_to_num(miss)) / unit
+        wired, (miss, noise) = self._wired, self._misses(x, frame)
+        unit = wired.per_unit(frame.z) ** 2
+        variances = (frame.std**2 + wired.resolution(frame.z) ** 2) * unit
+        if not self._crossing_count and (alarm := self._alarm(miss, noise)):
+            variances += (wired.kind != meter.ROTOR) * (alarm * noise + np.nan_to_num(miss))
         # No PMU follows the frequency through the instants after an event as the equations do.
-        usual = variances * unit + cut_off * FREQUENCY_GAP**2
-        return np.where(frequency, np.fmax(usual, miss * (miss / usual - 8)) / unit, variances)
+        usual = variances + (FREQUENCY_GAP * (1.0 if self._crossing_count else 0.1)) ** 2
+        tolerant = np.fmax(usual, miss * (miss / usual - 8))
+        return np.where(wired.kind == meter.F, tolerant, variances) / unit
 
     @cached_property
     def quantities(self) -> pd.DataFrame:
@@ -148,37 +149,46 @@ class GridModel(RotorModel):
 
     @cached_property
     def possible_inputs(self) -> list[Input]:
-        names = enumerate(zip(self.phasor_states, self._crossing_size, strict=True))
+        """Each machine's mechanical power and field voltage, and what crosses the cut."""
         at = len(self.chosen) * WIDTH
-        crossings = [Input(name, at + n, size, _CROSSING_MEMORY) for n, (name, size) in names]
-        return RotorModel.possible_inputs.func(self) + crossings
+        return RotorModel.possible_inputs.func(self) + [
+            Input(name, at + n, self._sizes[n], _CROSSING_MEMORY)
+            for n, name in enumerate(self._crossing_names)
+        ]
 
     def default_inputs(self) -> Sequence[str]:
-        return list(self.phasor_states) or ["*"]
+        return self._crossing_names or ["*"]
 
     def parameter_tables(self) -> tuple[str, ...]:
         circuit = self.system.grid.circuit
         inside = circuit.branches[self.part.solved[circuit.ends].all(axis=1)]
         return tuple(inside.element_type + "." + inside.element.astype(str) + ".")
 
-    def _misses(self, x: Array, frame: Frame, rates: bool = False) -> tuple[Array, Array]:
-        """Each reading's squared miss at x, and its variance, in per unit of voltage or current."""
+    def _crossing_noise(self, effect: Array, jump: float, dt: float) -> Array:
+        """A crossing may change at any time in a step, so half its effect on rotors is in doubt."""
+        on_rotors = np.arange(effect.shape[1]) < len(self.chosen) * WIDTH
+        sure = (effect * np.where(on_rotors, 0.5, 1.0))[:, self.used]
+        doubtful = (effect * on_rotors / 2)[:, self.used]
+        walking = ~np.isin(self._crossing_names, self.driven)
+        change = walking * (_CROSSING_WALK * self._sizes[: len(effect)]) ** 2 * dt + jump
+        return sure.T * (change * walking) @ sure + doubtful.T * change @ doubtful
+
+    def _misses(self, x: Array, frame: Frame) -> tuple[Array, Array]:
+        """Each reading's squared miss at x, and its variance, in per unit."""
         unit = self._wired.per_unit(frame.z)
         miss = ((frame.z - self.measure(x[None], frame)[0]) * unit) ** 2
-        if not rates:
-            miss[self._wired.kind >= meter.F] = np.nan
         return miss, (frame.std * unit) ** 2 + _MODEL_FLOOR**2
 
     def _alarm(self, miss: Array, noise: Array) -> float:
         """How far the worst quarter of the phasor readings misses beyond chance, in variances."""
-        ratios = miss / noise
-        ratios = ratios[~np.isnan(ratios) & (self._wired.kind >= 0) & (self._wired.kind < meter.F)]
-        return max(np.quantile(ratios, 0.75, method="lower") - 9.0, 0.0) if len(ratios) else 0.0
+        ratios, kind = miss / noise, self._wired.kind
+        ratios = np.sort(ratios[~np.isnan(ratios) & (kind >= 0) & (kind < meter.F)])
+        return max(ratios[3 * (len(ratios) - 1) // 4] - 9.0, 0.0) if len(ratios) else 0.0
 
-    def _voltage_like(self, frame: Frame) -> Array:
-        """The readings that set the scale of a shock: voltages, or failing those any."""
+    def _finest(self, noise: Array, frame: Frame) -> float:
+        """The variance of a voltage reading, which turns an alarm into a shock."""
         voltages = frame.present & np.isin(self._wired.kind, [meter.V, meter.VA])
-        return voltages if voltages.any() else frame.present
+        return float(np.median(noise[voltages])) if voltages.any() else 0.005**2
 
     @cached_property
     def _wired(self) -> Probe:
@@ -194,10 +204,20 @@ class GridModel(RotorModel):
         return bool((self._wired.kind == meter.F).any())
 
     @cached_property
-    def _crossing_size(self) -> Array:
-        """How large a change at each crossing could be: what a machine gives at 0.1 pu of sag."""
+    def _crossing_count(self) -> int:
+        return 2 * len(self.part.crossings)
+
+    @cached_property
+    def _crossing_names(self) -> list[str]:
+        return list(self.phasor_states)[: self._crossing_count]
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """How far each current may be off. A crossing: what a machine gives at 0.1 pu of sag."""
         stiffness = np.mean(self.machines["share"] / self.machines["xd1_pu"])
-        return np.full(len(self.phasor_states), 0.1 * stiffness)
+        drawn = np.abs(self.system.load_admittance * self.system.voltage)[self.part.loose]
+        crossings = np.full(self._crossing_count, 0.1 * stiffness)
+        return np.append(crossings, self.load_uncertainty * drawn.repeat(2))
 
     @cached_property
     def _grid_quantities(self) -> GridQuantities:

@@ -33,7 +33,7 @@ def _by_slot(other: float = 0.0, flux: float = 0.0, **values: float) -> Array:
     return row
 
 
-_UNREST = _by_slot(0.002, 0.03, delta=0.06, speed=0.003, field=0.3, valve=0.03, turbine=0.03)
+_UNREST = _by_slot(0.002, 0.04, delta=0.08, speed=0.003, field=0.3, valve=0.03, turbine=0.03)
 """How far from rest a machine may be when its readings begin."""
 _DRIFT = _by_slot(1e-5, 0.002, delta=1e-4, field=0.02, valve=0.002, turbine=0.002)
 """What the equations miss, per root second."""
@@ -151,16 +151,16 @@ class RotorModel(Model):
         row[: per_machine.size], row[per_machine.size :] = per_machine.ravel(), others
         return row[self.used]
 
-    @cached_property
-    def unrest(self) -> Array:
-        """(g, WIDTH) standard deviations of the start about a state of rest."""
+    def unrest(self, speed: Array | float, voltage: Array | float) -> Array:
+        """(g, WIDTH) deviations of the start from rest; an odd speed or low voltage adds to them."""
         spread = np.tile(_UNREST, (len(self.chosen), 1))
         for drive, steered in (_POWER, "governed"), (_FIELD, "excited"):
             unsteered = drive.size / 3
             spread[:, drive.slot] = np.where(
                 self.machines[steered], drive.setpoint_unrest, unsteered
             )
-        return spread * self._per_rating
+        upset = np.minimum(np.abs(speed) / 0.002 + 20 * np.maximum(0.95 - voltage, 0.0), 4.0)
+        return spread * self._per_rating * (1 + np.reshape(upset, (-1, 1)))
 
     def own_noise(self, before: Array, after: Array, shock: Array | float, dt: float) -> Array:
         """(g, WIDTH) variances for a step between two of the kernels' rows.
@@ -285,7 +285,7 @@ class Driven(Model):
     """A model of machines in which some states take the values of unknown inputs at each step."""
 
     def __init__(self, model: RotorModel, inputs: Sequence[Input]) -> None:
-        self.model, self.states = model, model.states
+        self.model, self.states, self.parts = model, model.states, getattr(model, "parts", None)
         self.inputs = [option.name for option in inputs]
         positions = [option.position for option in inputs]
         self.input_states = np.searchsorted(model.used, positions)

@@ -14,6 +14,7 @@ from gridse.machines.integration import advance_alone, terminals
 from gridse.machines.probe import Probe
 from gridse.machines.stages import Phasors, stable_step, substeps
 from gridse.models.base import Gaussian
+from gridse.models.parts import Parts
 from gridse.models.rotors import FREQUENCY_GAP, RotorModel
 from gridse.models.series import Frame
 
@@ -60,6 +61,11 @@ class TerminalModel(RotorModel):
         voltage = self.system.voltage[self.system.node[self.chosen]]
         return dict(zip(names, voltage.view(float), strict=True))
 
+    @cached_property
+    def parts(self) -> Parts:
+        """Each machine is a part that feels no other."""
+        return Parts(self._machine, self._owner, self._reporter)
+
     def prior(self, frame: Frame) -> Gaussian:
         """Each machine at rest with its first readings; what they lack is the power flow's."""
         z = frame.z
@@ -67,7 +73,8 @@ class TerminalModel(RotorModel):
         if unseen.all():
             raise UnobservableError("No machine's terminal voltage has been read yet.")
         mean, guessed = self._at_rest(z, frame.dt)
-        spread = self.unrest * np.where(guessed, 5.0, 1.0)[:, None]
+        spread = self.unrest(mean[self._speeds], np.nan_to_num(z[self._drivers[0]], nan=1.0))
+        spread[guessed] *= 3
         spread[unseen, DELTA] = 1.0
         cov = np.diag(self.as_state(spread, np.repeat(unseen, 2) + 1e-4) ** 2)
         for m in np.flatnonzero(frame.present & (self._owner >= 0)):

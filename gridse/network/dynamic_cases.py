@@ -1,6 +1,6 @@
 """Test systems for transients. Each net carries its machines' data as the table `net.machine`.
 
-As in pandapower's own cases, a bus's index is one less than its published number, which is its name.
+As in pandapower's own cases, a bus's name is its published number, and its index one less.
 """
 
 import warnings
@@ -32,7 +32,8 @@ def smib() -> Any:
     _lines(net, [(1, 2, 0.125, 0.625, 0), (1, 2, 0.125, 0.625, 0), (2, 3, 0, 0.125, 0)])
     pp.create_gen(net, 0, p_mw=222.0, vm_pu=1.05, sn_mva=555.0)
     pp.create_ext_grid(net, 2)
-    rows = [(1, 555, 3.5, 1.8098, 1.7599, 0.2988, 0.65, 8.069, 0.999, 0.2296, 0.25, 0.0299, 0.07, 0.15)]  # fmt: skip
+    transient = (1, 555, 3.5, 1.8098, 1.7599, 0.2988, 0.65, 8.069, 0.999)
+    rows = [(*transient, 0.2296, 0.25, 0.0299, 0.07, 0.15)]
     return _with_machines(net, rows, d_pu=5.0, ra_pu=0.003, exciter="none", governor="none")
 
 

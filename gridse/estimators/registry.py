@@ -80,18 +80,19 @@ def describe(estimator: object) -> dict[str, Any]:
     """The table of name and changed settings that `resolve` turns back into this estimator."""
     table: dict[str, Any] = {"name": name_of(estimator)}
     for setting in fields(estimator) if is_dataclass(estimator) else ():
-        value = _plain(getattr(estimator, setting.name))
+        value = plain(getattr(estimator, setting.name))
         factory = setting.default_factory
-        if value != _plain(setting.default if factory is MISSING else factory()):
+        if value != plain(setting.default if factory is MISSING else factory()):
             table[setting.name] = value
     return table
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """A setting as tables, lists and numbers."""
     if hasattr(value, "step") and hasattr(value, "start") and not isinstance(value, range):
         return describe(value)
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

@@ -69,7 +69,7 @@ def meter_channels(ports: Ports, meters: pd.DataFrame) -> Channels:
     )
     if (lost := np.where(at_bus, bus, end) < 0).any():
         raise InputError(
-            f"{grid.name} has no live element for the meters {listing(meter_labels(meters[lost]))}. "
+            f"{grid.name} has no live element for {listing(meter_labels(meters[lost]))}. "
             "Correct the element and side, or leave these meters out."
         )
     port = ports.meter[bus]

@@ -20,7 +20,7 @@ class Noise(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     kind: Literal["gaussian", "uniform", "heavy-tailed", "none"] = "gaussian"
-    """All have the stated variance. Uniform noise lies within sqrt(3); heavy tails are Student's."""
+    """All have the stated variance. Uniform lies within sqrt(3); heavy tails are Student's."""
     scale: float = Field(1.0, gt=0)
     """Multiplies every standard deviation of the plan."""
     bias: float = Field(0.0, ge=0)

@@ -1,6 +1,7 @@
 """Meter plans: which meters a study places, and how good they are."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,28 +10,25 @@ from gridse.errors import InputError
 from gridse.linalg.arrays import Array, Mask
 from gridse.measurements.function import meter_channels
 from gridse.measurements.meters import METER_KEY, PLAN_COLUMNS
+from gridse.measurements.reading import read_plan
 from gridse.network.grid import SIDES, Grid
 from gridse.network.operation import operation_of
 
+Accuracy: TypeAlias = dict[str, tuple[float, float]]
+"""For each type, a standard deviation: a share of the meter's range plus one of its reading."""
+
 SCADA = {"v": (0.004, 0.0), "p": (0.002, 0.02), "q": (0.002, 0.02), "i": (0.002, 0.02)}
 PMU = {"v": (0.001, 0.0), "va": (0.05, 0.0), "i": (0.001, 0.002), "ia": (0.2, 0.0)}
-"""Standard deviations, as a share of the meter's range plus a share of its reading."""
-
 PSEUDO = {"p": (0.15, 0.0), "q": (0.15, 0.0)}
 
 
-def place(
-    grid: Grid, sites: pd.DataFrame, kinds: str, accuracy: dict[str, tuple[float, float]]
-) -> pd.DataFrame:
+def place(grid: Grid, sites: pd.DataFrame, kinds: str, accuracy: Accuracy) -> pd.DataFrame:
     """A plan with meters of some kinds ("p q") at sites (element_type, element, side)."""
     plan = pd.concat([sites.assign(measurement_type=kind) for kind in kinds.split()])
     plan = (
         plan[METER_KEY].reset_index(drop=True).assign(name="", pseudo=accuracy is PSEUDO, every=1)
     )
-    shares = np.array([accuracy[kind] for kind in plan.measurement_type]).reshape(-1, 2)
-    return plan.assign(std_dev=shares[:, 0] * _ranges(grid, plan), std_rel=shares[:, 1])[
-        PLAN_COLUMNS
-    ]
+    return _rate(grid, plan, accuracy)
 
 
 def bus_sites(grid: Grid, chosen: Mask) -> pd.DataFrame:
@@ -88,14 +86,13 @@ def hybrid(grid: Grid) -> pd.DataFrame:
 
 
 def own(grid: Grid) -> pd.DataFrame:
-    """The meters in net.measurement."""
-    from gridse.measurements.reading import read_plan
-
-    if not len(grid.net.measurement):
-        raise InputError(
-            f"{grid.name} has no meters of its own. Choose another plan, such as scada."
-        )
-    return read_plan(grid.net.measurement, grid)
+    """The meters in net.measurement; where it states no accuracy, the usual one."""
+    table = grid.net.measurement
+    if not len(table):
+        raise InputError(f"{grid.name} has no meters of its own. Choose a plan such as scada.")
+    plan = read_plan(table.assign(std_dev=table.std_dev.astype(float).fillna(0.0)), grid)
+    usual = _rate(grid, plan, PMU | SCADA)
+    return pd.concat([plan[plan.std_dev > 0], usual[plan.std_dev == 0]]).sort_index()
 
 
 PLANS: dict[str, Callable[[Grid], pd.DataFrame]] = {
@@ -110,6 +107,11 @@ PLANS: dict[str, Callable[[Grid], pd.DataFrame]] = {
 
 def _join(*plans: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([plan for plan in plans if len(plan)], ignore_index=True)
+
+
+def _rate(grid: Grid, plan: pd.DataFrame, accuracy: Accuracy) -> pd.DataFrame:
+    fixed, share = np.array([accuracy[kind] for kind in plan.measurement_type]).reshape(-1, 2).T
+    return plan.assign(std_dev=fixed * _ranges(grid, plan), std_rel=share)[PLAN_COLUMNS]
 
 
 def _injections(grid: Grid) -> pd.DataFrame:

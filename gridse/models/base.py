@@ -117,6 +117,10 @@ class UnknownInputs(Protocol):
 
     Its plain `transition` and `measure` take them at their usual values. The d of a frame acts
     over the interval that ends at that frame, and directly on that frame's readings.
+
+    It may also have `input_states`, the states that hold the inputs (the meters then see them
+    only through the state), `input_time_constants` in seconds, and
+    `driven_transition_jacobian(x, d, frame)`, (n, n + p).
     """
 
     inputs: Sequence[str]

@@ -64,6 +64,20 @@ class LinearModel(LinearParameters, Model):
             )
         self.declare(parameters or {}, _matrix)
 
+    def delayed(self) -> "LinearModel":
+        """The system in which d[k] shows in y[k] through D, but moves only x[k+1] through G.
+
+        The inputs follow x as further states.
+        """
+        n, p = self.G.shape
+        A = np.block([[self.A, self.G], [np.zeros((p, n + p))]])
+        Q, P0, x0 = (np.pad(part, (0, p)) for part in (self.Q, self.P0, self.x0))
+        B = None if self.B is None else np.pad(self.B, ((0, p), (0, 0)))
+        C = np.hstack([self.C, self.D])
+        model = LinearModel(A, C, Q, self.R, x0, P0, np.eye(n + p, p, -n), B=B)
+        model.states, model.inputs = [*self.states, *self.inputs], self.inputs
+        return model
+
     def prior(self, frame: Frame) -> Gaussian:
         return Gaussian(self.x0, self.P0)
 

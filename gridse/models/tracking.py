@@ -1,5 +1,6 @@
 """Bus voltages over load profiles."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal
 
@@ -14,6 +15,7 @@ from gridse.measurements.function import Readout, channels, meter_channels, side
 from gridse.measurements.observability import Observability
 from gridse.measurements.quantities import quantities_of
 from gridse.models.base import Gaussian, Model, Outputs, Snapshot
+from gridse.models.grid_parameters import GridParameters
 from gridse.models.series import Frame
 from gridse.network.grid import Grid
 from gridse.network.operation import operation_of
@@ -28,7 +30,7 @@ _WIDE = 3.0
 """A prior this many times the states' `scale` says next to nothing."""
 
 
-class TrackingModel(Model):
+class TrackingModel(GridParameters, Model):
     """A grid whose state is what a power flow is given, moving at random.
 
     That is P and Q at each bus with a load, P and |V| at each generator, and |V| at each slack,
@@ -74,6 +76,12 @@ class TrackingModel(Model):
         if coordinates == self.coordinates:
             return self
         return TrackingModel(self.grid, self.meters, self.ports.injecting, coordinates)
+
+    def with_inputs(self, names: Sequence[str] | None) -> Model:
+        """This grid with the named injections, or a default choice, as unknown inputs."""
+        from gridse.models.tracking_inputs import TrackingInputs
+
+        return TrackingInputs(self, names)
 
     def voltages(self, x: Array) -> Complex:
         """Every node's voltage (k, N) at states (k, n); NaN where there is no power flow."""
@@ -137,7 +145,7 @@ class TrackingModel(Model):
     def scale(self) -> Array:
         """The order of size (n,) of what each state can change by."""
         rating = self.grid.rating[self.ports.bus[self.state_node]]
-        # Whatever the loads draw, a second slack on the same node may have to supply.
+        # A slack's own power is a state only where it shares a node with another.
         rating = np.where(self.grid.slack[self.ports.bus[self.state_node]], rating.sum(), rating)
         return np.select([self.state_kind == "v", self.state_kind == "va"], [0.03, 1.0], rating)
 
@@ -170,7 +178,7 @@ class TrackingModel(Model):
         fit = self._prior_fitter.solve(z[None], std[None])
         if not fit.converged[0] or fit.std is None:
             raise ConvergenceError(
-                "No voltages fit these readings. Check their units and signs, and the switch states."
+                "No voltages fit these readings. Check their units and signs, and the switches."
             )
         turns = np.rint((near - fit.value[0]) / (2 * np.pi)) * (self.state_kind == "va")
         return fit.value[0] + 2 * np.pi * turns, fit.std[0]

@@ -209,7 +209,7 @@ def _check_references(net: Any) -> None:
         for column in _bus_columns(rows):
             if len(stray := rows.index[~rows[column].isin(net.bus.index)]):
                 raise InputError(
-                    f"{table} {listing(stray)}: {column} is not in net.bus. Correct or drop the row."
+                    f"{table} {listing(stray)}: {column} is not in net.bus. Correct the row."
                 )
 
 

@@ -13,6 +13,7 @@ from pandapower import networks
 
 from gridse.errors import InputError, listing, unknown_name
 from gridse.network import simbench_grids
+from gridse.network.dynamic_cases import NETS
 from gridse.network.files import read_net
 from gridse.network.grid import Grid
 
@@ -20,11 +21,12 @@ _SIMBENCH = re.compile(r"\d+-[A-Za-z_]+-\w+-[\w.]*-\d-(no_)?sw")
 
 
 def stock_cases() -> dict[str, Callable[[], Any]]:
-    """pandapower's own test cases, by name."""
+    """The cases with machine data, and pandapower's own test cases, by name."""
     others = ["GBnetwork", "GBreducednetwork", "iceland", "mv_oberrhein", "example_multivoltage"]
     names = [name for name in dir(networks) if re.match(r"case(\d|_)", name)]
     names.sort(key=lambda name: (int(re.sub(r"\D*(\d*).*", r"\1", name) or 0), name))
     return {
+        **NETS,
         **{name: getattr(networks, name) for name in names + others},
         "cigre_lv": networks.create_cigre_network_lv,
         "cigre_mv": networks.create_cigre_network_mv,

@@ -51,7 +51,7 @@ class Profile:
             for column in ("p_mw", "q_mvar"):
                 values["load", column] *= np.maximum(1 + variation * own, 0.0)
         if slack_wander:
-            # All slacks move together: feed-ins that drift apart would force power through the grid.
+            # All slacks move together: drifting apart would force power through the grid.
             drift = slack_wander * wander((seed, 0, Stream.SLACK), _SLACK_MEMORY, first, stop, 1)
             values["ext_grid", "vm_pu"] += drift
             at_slack = np.isin(grid.node[grid.buses.get_indexer(net.gen.bus)], grid.circuit.slack)

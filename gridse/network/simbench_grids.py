@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import warnings
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -57,10 +58,8 @@ def converted_net(code: str) -> Any:
     activate_taps(net)
     profiles, net["profiles"] = net.profiles, list(net.profiles)
     text = pp.to_json(net)
-    try:
+    with suppress(OSError):
         _store(_folder(code), text, profiles)
-    except OSError:
-        pass
     net = pp.from_json_string(text)  # The same digits as on every later load.
     net["profiles"] = profiles
     return net

@@ -1,0 +1,55 @@
+"""The `gridse` command."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from gridse.cli import listing, studies
+from gridse.errors import GridseError
+
+app = typer.Typer(
+    help="Static and dynamic state estimation of power grids.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _plainly(command: Callable[..., None]) -> Callable[..., None]:
+    """Print errors and warnings as messages, not as tracebacks."""
+
+    @functools.wraps(command)
+    def guarded(*arguments: Any, **options: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            try:
+                command(*arguments, **options)
+            except (GridseError, OSError) as error:
+                _say(f"Error: {error}")
+                raise typer.Exit(1) from None
+
+    return guarded
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+for _name, _command in {
+    "run": studies.run,
+    "simulate": studies.simulate,
+    "report": studies.report,
+    "list": listing.list_names,
+}.items():
+    app.command(_name)(_plainly(_command))
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="gridse")

@@ -1,0 +1,46 @@
+"""A grid's elements with their names and places: what a report needs to know of it."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridse.network.grid import SIDES, Grid
+
+
+def element_table(grid: Grid) -> pd.DataFrame:
+    """A row for each live bus, branch and closed bus switch; a trafo3w has two.
+
+    Columns: element_type, element, name; vn_kv, slack, x and y (NaN if the net has no
+    coordinates) for buses; from_bus and to_bus for the others.
+    """
+    net = grid.net
+    bus = net.bus.loc[grid.buses]
+    x, y = np.array([_point(geo) for geo in bus.get("geo", [None] * len(bus))]).T
+    parts = [_named("bus", bus).assign(vn_kv=bus.vn_kv.to_numpy(), slack=grid.slack, x=x, y=y)]
+    ends = grid.branch_ends
+    for table, (first, *others) in SIDES.items():
+        rows = net[table].loc[ends.element[ends.element_type == table].unique()]
+        for side in others:
+            buses = rows[f"{first}_bus"].to_numpy(), rows[f"{side}_bus"].to_numpy()
+            parts.append(_named(table, rows).assign(from_bus=buses[0], to_bus=buses[1]))
+    rows = net.switch[(net.switch.et == "b") & net.switch.closed & net.switch.bus.isin(grid.buses)]
+    buses = rows.bus.to_numpy(), rows.element.to_numpy()
+    parts.append(_named("switch", rows).assign(from_bus=buses[0], to_bus=buses[1]))
+    table = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    table = table.reindex(columns=[*parts[0].columns, "from_bus", "to_bus"])
+    return table.assign(slack=table.slack.eq(True)).astype({"from_bus": "Int64", "to_bus": "Int64"})
+
+
+def _named(table: str, rows: pd.DataFrame) -> pd.DataFrame:
+    names = ["" if pd.isna(name) else str(name) for name in rows.name]
+    return pd.DataFrame({"element_type": table, "element": rows.index.to_numpy(int), "name": names})
+
+
+def _point(geo: Any) -> tuple[float, float]:
+    try:
+        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        return float(x), float(y)
+    except (TypeError, ValueError, KeyError):
+        return np.nan, np.nan

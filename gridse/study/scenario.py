@@ -1,0 +1,57 @@
+"""What a study simulates: the truth, and the readings that estimators get of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridse.linalg.arrays import Array
+from gridse.measurements.meters import METER_COLUMNS, Measurements, seconds
+from gridse.measurements.noise import Noise
+from gridse.models.base import Model
+from gridse.models.series import Series
+from gridse.network.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """T consecutive steps as they really are. A step with no solution holds NaN."""
+
+    first: int
+    value: Array
+    """(T, q) the scenario's quantities."""
+    exact: Array
+    """(T, m) what the meters would read with no error."""
+    reason: Array
+    """(T,) why a step has no solution, or ""."""
+
+
+@dataclass(eq=False)
+class Scenario:
+    """The base of scenarios. Estimators get `model` and `series`, and nothing else."""
+
+    grid: Grid
+    plan: pd.DataFrame
+    model: Model
+    time: pd.Index
+    quantities: pd.DataFrame
+    """What `truth` reports. It is matched with what an estimator reports by name."""
+    noise: Noise
+    seed: int
+
+    def truth(self, first: int, stop: int) -> Truth:
+        """Some steps, the same however the run is cut into pieces."""
+        raise NotImplementedError
+
+    def measurements(self, truth: Truth, run: int) -> Measurements:
+        """One Monte Carlo run's readings of those steps."""
+        z, std = self.noise.apply(truth.exact, self.plan, truth.first, self.seed, run)
+        time = self.time[truth.first : truth.first + len(z)]
+        return Measurements(self.plan[METER_COLUMNS], z, std, time)
+
+    def series(self, truth: Truth, run: int) -> Series:
+        """The same, as estimators take them."""
+        readings = self.measurements(truth, run)
+        clock = Series.of(np.empty((len(self.time), 0)), 0.0, seconds(self.time))
+        piece = clock.piece(truth.first, truth.first + len(readings))
+        return Series(readings.value, readings.std, piece.time, piece.dt, first=truth.first)

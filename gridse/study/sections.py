@@ -1,0 +1,63 @@
+"""The base of a study's settings and of each table within them."""
+
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gridse.errors import InputError, unknown_name
+
+
+class Settings(BaseModel):
+    """Frozen settings. A wrong or mistyped one raises an `InputError` that names it."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False
+    )
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise _explained(type(self), error.errors()[0]) from None
+
+    def but(self, /, **changes: Any) -> Self:
+        """These settings with some changed. "noise.dropout" names one within a table."""
+        settings = {name: getattr(self, name) for name in self.model_fields_set}
+        for path, value in changes.items():
+            name, _, inner = path.partition(".")
+            if inner:
+                value = {**_given(settings.get(name, {})), inner: value}
+            settings[name] = value
+        return type(self)(**settings)
+
+
+def _given(table: Any) -> dict[str, Any]:
+    if isinstance(table, BaseModel):
+        return {name: getattr(table, name) for name in table.model_fields_set}
+    return dict(table) if isinstance(table, dict) else {}
+
+
+def _explained(root: type[BaseModel], problem: Any) -> InputError:
+    if isinstance(cause := problem.get("ctx", {}).get("error"), InputError):
+        return cause
+    path = [str(part) for part in problem["loc"] if "[" not in str(part)]
+    if problem["type"] == "extra_forbidden":
+        return unknown_name("setting", path[-1], _section(root, path[:-1]).model_fields)
+    place = ".".join(path)
+    if problem["type"] == "missing":
+        return InputError(f"The setting {place} is missing: add it.")
+    if problem["type"] == "literal_error":
+        choices = problem["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return unknown_name(place.replace(".", " "), problem["input"], choices)
+    rule = problem["msg"].removeprefix("Value error, ").replace("Input should", "It should")
+    return InputError(f"The setting {place} cannot be {problem['input']!r}. {rule.rstrip('.')}.")
+
+
+def _section(kind: type[BaseModel], path: list[str]) -> type[BaseModel]:
+    for name in path:
+        pending = [kind.model_fields[name].annotation] if name in kind.model_fields else []
+        for annotation in pending:
+            pending += get_args(annotation)
+            if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+                kind = annotation
+    return kind

@@ -1,0 +1,104 @@
+"""A study: what to simulate, and which estimators to try on it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field, field_validator
+
+from gridse.errors import InputError
+from gridse.estimators.base import Estimator
+from gridse.estimators.registry import name_of, resolve
+from gridse.measurements.noise import Noise
+from gridse.study.sections import Settings
+from gridse.study.study_file import read_study_file
+from gridse.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from gridse.study.result import Result
+
+
+class Study(Settings):
+    """Simulate a grid and its meters, run estimators on the readings, and score them."""
+
+    grid: Any
+    """A name, a file or a pandapower net."""
+    estimators: tuple[Any, ...] = ("wls", "iekf", "ukf")
+    """Names, estimator objects, or tables of `name`, settings and perhaps a `label`."""
+    meters: Any = "scada"
+    """The name of a plan, or a plan as a file or DataFrame."""
+    noise: Noise = Noise()
+    """The name of a kind of noise, or a table of its settings."""
+    profile: Any = None
+    """A file or DataFrame. By default SimBench's year, or a made-up one for other grids."""
+    start: Any = 0
+    """Where in the profile to begin: a step number or a time."""
+    steps: int | None = Field(None, ge=1)
+    """By default a week, or all of a profile that was given."""
+    runs: int = Field(1, ge=1)
+    """Monte Carlo runs: the same truth with fresh noise."""
+    seed: int = Field(0, ge=0)
+    load_variation: float = Field(0.1, ge=0)
+    """The standard deviation of each load about its profile, as a share; 0 turns it off."""
+    slack_wander: float = Field(0.002, ge=0)
+    """The standard deviation of the slack's voltage, in per unit; 0 turns it off."""
+    reading: dict[str, Any] = Field(default_factory=dict)
+    """How to read the profile and plan files, where they are ambiguous."""
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Study":
+        """The study in a TOML file."""
+        settings = read_study_file(Path(path))
+        try:
+            return cls(**settings)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> "Result":
+        """Run the study into the folder `out`, or a temporary one that lasts as the result does."""
+        from gridse.study.runner import run_study
+
+        return run_study(self, out, overwrite, progress)
+
+    def labelled(self) -> dict[str, Estimator]:
+        """The estimators by their labels in tables. A name that repeats gets a number."""
+        found: dict[str, Estimator] = {}
+        for source in self.estimators:
+            estimator = resolve(source)
+            given = source.get("label") if isinstance(source, Mapping) else None
+            label = name = str(given or name_of(estimator))
+            count = 1
+            while label in found:
+                label = f"{name}-{(count := count + 1)}"
+            found[label] = estimator
+        return found
+
+    @field_validator("estimators", mode="before")
+    @classmethod
+    def _known_estimators(cls, value: Any) -> tuple[Any, ...]:
+        if isinstance(value, str):
+            value = [name.strip() for name in value.split(",") if name.strip()]
+        sources = tuple(value) if isinstance(value, list | tuple) else (value,)
+        if not sources:
+            raise InputError("A study needs an estimator: name one, such as wls.")
+        for source in sources:
+            resolve(source)
+        return sources
+
+    @field_validator("noise", mode="before")
+    @classmethod
+    def _noise_by_name(cls, value: Any) -> Any:
+        return {"kind": value} if isinstance(value, str) else value
+
+    @field_validator("reading")
+    @classmethod
+    def _known_options(cls, value: dict[str, Any]) -> dict[str, Any]:
+        ReadOptions.of(**value)
+        return value

@@ -17,8 +17,6 @@ from gridse.estimators.tracks import Track
 from gridse.models.base import Model
 from gridse.models.series import Series
 from gridse.network.geometry import element_table
-from gridse.network.loading import load_grid
-from gridse.study.profile_scenario import ProfileScenario
 from gridse.study.progress import progress_bars
 from gridse.study.result import Result
 from gridse.study.scenario import Scenario
@@ -28,11 +26,6 @@ from gridse.study.study_file import write_study_file
 from gridse.tables.write import write_csv
 
 _NUMBERS_IN_A_PIECE = 1_000_000
-
-
-def scenario_of(study: Study) -> Scenario:
-    """What the study simulates."""
-    return ProfileScenario(study, load_grid(study.grid))
 
 
 def pieces(scenario: Scenario) -> list[tuple[int, int]]:
@@ -46,7 +39,7 @@ def run_study(
     study: Study, out: str | os.PathLike[str] | None, overwrite: bool, progress: bool
 ) -> Result:
     """Run every estimator on the same readings, and store it all with its summary."""
-    scenario, estimators = scenario_of(study), study.labelled()
+    scenario, estimators = study.scenario(), study.labelled()
     models = {label: driver.prepare(e, scenario.model) for label, e in estimators.items()}
     temporary = tempfile.TemporaryDirectory(prefix="gridse-") if out is None else None
     store = Store(Path(temporary.name if temporary else out or ""))

@@ -11,6 +11,9 @@ from gridse.errors import InputError
 from gridse.estimators.base import Estimator
 from gridse.estimators.registry import name_of, resolve
 from gridse.measurements.noise import Noise
+from gridse.network.loading import load_grid
+from gridse.study.profile_scenario import ProfileScenario
+from gridse.study.scenario import Scenario
 from gridse.study.sections import Settings
 from gridse.study.study_file import read_study_file
 from gridse.tables.options import ReadOptions
@@ -66,6 +69,10 @@ class Study(Settings):
         from gridse.study.runner import run_study
 
         return run_study(self, out, overwrite, progress)
+
+    def scenario(self) -> Scenario:
+        """What the study simulates."""
+        return ProfileScenario(self, load_grid(self.grid))
 
     def labelled(self) -> dict[str, Estimator]:
         """The estimators by their labels in tables. A name that repeats gets a number."""

@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from gridse.errors import InputError
-from gridse.study.runner import pieces, scenario_of
+from gridse.study.runner import pieces
 from gridse.study.scenario import Scenario, Truth
 from gridse.study.settings import Study
 from gridse.study.store import Store
@@ -17,7 +17,7 @@ from gridse.tables.write import write_csv
 
 def write_simulation(study: Study, folder: Path, overwrite: bool) -> list[Path]:
     """Write the grid, the truth, and each run's readings in the form that `estimate` reads."""
-    scenario = scenario_of(study)
+    scenario = study.scenario()
     suffixes = [f"-{run}" if run else "" for run in range(study.runs)]
     readings = [folder / f"measurements{suffix}.csv" for suffix in suffixes]
     truth_file, grid_file = folder / "truth.csv", folder / "grid.json"

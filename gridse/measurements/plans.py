@@ -10,7 +10,6 @@ from gridse.errors import InputError
 from gridse.linalg.arrays import Array, Mask
 from gridse.measurements.function import meter_channels
 from gridse.measurements.meters import METER_KEY, PLAN_COLUMNS
-from gridse.measurements.reading import read_plan
 from gridse.network.grid import SIDES, Grid
 from gridse.network.operation import operation_of
 
@@ -87,12 +86,11 @@ def hybrid(grid: Grid) -> pd.DataFrame:
 
 def own(grid: Grid) -> pd.DataFrame:
     """The meters in net.measurement; where it states no accuracy, the usual one."""
-    table = grid.net.measurement
-    if not len(table):
+    from gridse.measurements.reading import read_plan
+
+    if not len(grid.net.measurement):
         raise InputError(f"{grid.name} has no meters of its own. Choose a plan such as scada.")
-    plan = read_plan(table.assign(std_dev=table.std_dev.astype(float).fillna(0.0)), grid)
-    usual = _rate(grid, plan, PMU | SCADA)
-    return pd.concat([plan[plan.std_dev > 0], usual[plan.std_dev == 0]]).sort_index()
+    return read_plan(grid.net.measurement, grid)
 
 
 PLANS: dict[str, Callable[[Grid], pd.DataFrame]] = {

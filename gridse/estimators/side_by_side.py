@@ -184,7 +184,7 @@ class _SideBySide:
 
     @staticmethod
     def _nudges_of(stack: _Stack) -> Array:
-        """No change, then a small one in the first entry of every part, in the second, and so on."""
+        """No change, then a small one in every part's first entry, in its second, and so on."""
         each = np.eye(stack.width, stack.width + 1, 1)[None].repeat(len(stack.real), axis=0)
         return _NUDGE * stack.join(each)
 

@@ -1,6 +1,6 @@
 """Where a transient study puts its PMUs, and how good they are."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -21,7 +21,7 @@ _FLOOR = 0.01
 def pmu_plan(
     system: System,
     sites: Literal["terminals", "all"] | Sequence[int] = "terminals",
-    channels: Sequence[str] = PHASORS,
+    channels: Iterable[str] = PHASORS,
     tve_percent: float = 1.0,
     std_dev: Mapping[str, float] | None = None,
 ) -> pd.DataFrame:

@@ -138,6 +138,11 @@ class RotorModel(Model):
         names += self.phasor_states
         return [names[position] for position in self.used]
 
+    def check(self) -> None:
+        """Raise now for wrong data or meters, which would otherwise show in the first step."""
+        blank = np.full(len(self.meters), np.nan)
+        self.measure(self.rest[None, self.used], Frame(blank, blank))
+
     def rows(self, x: Array) -> Array:
         """The kernels' rows for states (k, n)."""
         y = np.empty((len(x), len(self.rest)))
@@ -152,7 +157,7 @@ class RotorModel(Model):
         return row[self.used]
 
     def unrest(self, speed: Array | float, voltage: Array | float) -> Array:
-        """(g, WIDTH) deviations of the start from rest; an odd speed or low voltage adds to them."""
+        """(g, WIDTH) deviations of the start from rest; more at an odd speed or voltage."""
         spread = np.tile(_UNREST, (len(self.chosen), 1))
         for drive, steered in (_POWER, "governed"), (_FIELD, "excited"):
             unsteered = drive.size / 3

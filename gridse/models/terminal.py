@@ -30,7 +30,8 @@ _SURPRISING = 4.0**2
 class TerminalModel(RotorModel):
     """Machines that are driven by their measured terminal voltage, and know nothing of the grid.
 
-    The voltage is a state that takes each new reading, and the reading's error is process noise:
+    Those that have no PMU are left out. The voltage is a state that takes each new reading, and
+    the reading's error is process noise:
 
         x[k] = f(x[k-1], v[k-1], z_v[k] + e),    v[k] = z_v[k] + e
 
@@ -39,21 +40,21 @@ class TerminalModel(RotorModel):
     two frames, and the difference that the time makes is process noise too.
     """
 
-    only: tuple[int, ...] | None = None
-    """The labels of the machines to model; by default all that have a PMU."""
+    @cached_property
+    def watched(self) -> Mask:
+        """Which of the system's machines have a voltage phasor and some other reading."""
+        kind, mine = self.probe.kind, self._ownership[0]
+        has = [(mine & wanted).any(axis=1) for wanted in (kind == meter.V, kind == meter.VA)]
+        return has[0] & has[1] & (mine & (kind > meter.VA) & (kind != meter.F)).any(axis=1)
 
     @cached_property
     def chosen(self) -> Indices:  # type: ignore[override]
-        labels, kind, mine = self.system.table.index, self.probe.kind, self._ownership[0]
-        has = [(mine & wanted).any(axis=1) for wanted in (kind == meter.V, kind == meter.VA)]
-        fit = has[0] & has[1] & (mine & (kind > meter.VA)).any(axis=1)
-        fit &= labels.isin(labels if self.only is None else self.only)
-        if not fit.any():
+        if not self.watched.any():
             raise InputError(
                 "No machine has a terminal PMU: v and va at its bus, with i and ia, or p and q, on "
                 'the machine. Add those meters, or set model = "grid" to use PMUs anywhere.'
             )
-        return np.flatnonzero(fit)
+        return np.flatnonzero(self.watched)
 
     @cached_property
     def phasor_states(self) -> Mapping[str, float]:  # type: ignore[override]

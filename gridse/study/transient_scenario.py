@@ -1,0 +1,76 @@
+"""Machines going through faults, trips and load steps."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError
+from gridse.linalg.arrays import Array
+from gridse.machines.cut import cut
+from gridse.machines.equations import DELTA, SIGNALS
+from gridse.machines.flows import GridQuantities
+from gridse.machines.pmus import pmu_plan
+from gridse.machines.probe import Probe
+from gridse.machines.simulation import simulate
+from gridse.machines.stages import Timeline
+from gridse.models.base import QUANTITY_KEY
+from gridse.network.grid import Grid
+from gridse.study.profile_scenario import load_plan
+from gridse.study.scenario import Scenario, Truth
+from gridse.study.transient import Transient
+from gridse.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from gridse.study.settings import Study
+
+
+class TransientScenario(Scenario):
+    """A simulation in time, seen by an electromechanical model."""
+
+    def __init__(self, study: "Study", grid: Grid) -> None:
+        settings = study.transient or Transient()
+        _check(study, settings)
+        options = ReadOptions.of(**study.reading)
+        system = settings.system(grid, options)
+        if "meters" not in study.model_fields_set:
+            accuracy = settings.tve_percent, {str(k): v for k, v in settings.std_dev.items()}
+            plan = pmu_plan(system, settings.pmus, dict.fromkeys(settings.channels), *accuracy)
+        else:
+            plan = load_plan(study.meters, system.grid, options)
+        model = settings.model_of(system, plan)
+        self.settings, self.true_system = settings, system.changed(settings.truth)
+        Timeline(self.true_system, cut(self.true_system), settings.events)  # Checks the events.
+        steps = study.steps or max(round(settings.duration * settings.rate), 2)
+        time = pd.Index(np.arange(steps) / settings.rate)
+        super().__init__(system.grid, plan, model, time, model.quantities, study.noise, study.seed)
+
+    def truth(self, first: int, stop: int) -> Truth:
+        value, exact = (part[first:stop] for part in self._whole)
+        return Truth(first, value, exact, np.full(len(value), "", dtype=object))
+
+    @cached_property
+    def _whole(self) -> tuple[Array, Array]:
+        system, settings, rng = self.true_system, self.settings, np.random.default_rng(self.seed)
+        run = simulate(system, self.time.to_numpy(), settings.events, settings.load_noise, rng)
+        part = cut(system, settings.known_buses)
+        network = GridQuantities(system, part)
+        names = pd.MultiIndex.from_product([["machine"], system.table.index, SIGNALS])
+        names = names.append(pd.MultiIndex.from_frame(network.table))
+        of_grid = network.values(run.phasors, run.states[:, part.machines, DELTA])
+        values = np.hstack([run.signals.reshape(len(of_grid), -1), of_grid])
+        wanted = names.get_indexer(pd.MultiIndex.from_frame(self.quantities[QUANTITY_KEY]))
+        return values[:, wanted], Probe.of(system, self.plan).read(run.phasors)
+
+
+def _check(study: "Study", settings: Transient) -> None:
+    if study.profile is not None:
+        raise InputError("A transient starts from the net's own loads: leave out the profile.")
+    end = max(settings.duration, (study.steps or 0) / settings.rate)
+    for event in settings.events:
+        if event.time >= end:
+            raise InputError(
+                f"The {event.type} at {event.time:g} s comes after the end, at {end:g} s. "
+                "Raise transient.duration."
+            )

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gridse.errors import unknown_name
+from gridse.errors import listing, unknown_name
 from gridse.linalg.arrays import Array
 
 T = TypeVar("T")
@@ -15,14 +15,16 @@ USUAL_ERROR = 0.1
 """The relative standard deviation of a parameter about which nothing else is said."""
 
 
-def by_pattern(table: Mapping[str, T], names: Iterable[str]) -> dict[str, T]:
+def by_pattern(
+    table: Mapping[str, T], names: Iterable[str], kind: str = "parameter"
+) -> dict[str, T]:
     """A value for each name that a key such as `line.*.x_ohm_per_km` matches; later keys win."""
     names, found = list(names), {}
     for pattern, value in flattened(table).items():
         matches = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
         if not matches:
-            hint = f"This model has: {', '.join(_families(names)) or 'none'}."
-            raise unknown_name("parameter", pattern, names, hint)
+            hint = f"This model has: {listing(_families(names), 20) or 'none'}."
+            raise unknown_name(kind, pattern, names, hint)
         found.update(dict.fromkeys(matches, value))
     return found
 

@@ -1,0 +1,287 @@
+"""The interacting multiple model filter, which tells which of several modes a system is in."""
+
+import copy
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from gridse.errors import InputError
+from gridse.estimators.base import STEP_ERRORS, Belief, Status
+from gridse.estimators.kalman import KalmanFilter, gaussian
+from gridse.estimators.mixing import mixed_outputs, mixture, overlaid
+from gridse.estimators.mode_bank import Bank, SeenThrough
+from gridse.estimators.mode_chain import Decision, fault_transitions, posterior
+from gridse.estimators.process import Filter
+from gridse.estimators.registry import EstimatorLike, name_of, resolve
+from gridse.linalg.arrays import Array
+from gridse.models.base import Gaussian, Model, Outputs
+from gridse.models.mode_catalogue import NOMINAL, modes_of
+from gridse.models.series import Frame
+
+_MOST_MODES = 2000
+_SURPRISE = 4.5
+"""A residual this many times its usual size wakes every mode."""
+_FORGETTING = 0.03
+_WORTH_REPORTING = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class IMM(KalmanFilter):
+    """A filter for each mode, weighed by how well it predicts the readings.
+
+    The model is the first mode, "nominal". With T[i, j] the chance of going from mode i to j,
+    mode j starts each step from the mixture of all beliefs with weights T[i, j] mu[i], and then
+
+        mu[j] ~ likelihood[j] sum T[i, j] mu[i].
+
+    The estimate is the mixture with weights mu. The notes hold each "mode: NAME" with its
+    probability, the "decision", and an "event" where that changes.
+    """
+
+    name = "imm"
+
+    estimator: EstimatorLike = "iekf"
+    """Any of the Kalman family."""
+    modes: Any = None
+    """The other modes: kinds such as "line-out", tables, models or `Mode` objects."""
+    onset: float = 1e-4
+    """The chance a step that another mode sets in."""
+    recovery: float = 0.02
+    """The chance a step of going back to the nominal mode."""
+    transitions: Any = None
+    """T, in place of `onset` and `recovery`."""
+    probabilities: Any = None
+    """Of each mode at the start; by default the nominal one holds."""
+    missing_states: Literal["prior", "estimate"] = "prior"
+    """What stands in, when mixing, for states that a mode has and another lacks."""
+    threshold: float = 0.9
+    hold: int = 2
+    """A mode is decided on once its probability has been above `threshold` for so many steps."""
+    most_awake: int = 40
+    """With more modes than this, unlikely ones are run only when the readings surprise."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        inner = self.inner
+        rule = "of the Kalman family, such as iekf, ukf or desensitized"
+        self.demand(
+            isinstance(inner, KalmanFilter) and not isinstance(inner, IMM), "estimator", rule
+        )
+        self.demand(0 < self.onset < 0.5, "onset", "between 0 and 0.5")
+        self.demand(0 <= self.recovery < 0.5, "recovery", "from 0 to below 0.5")
+        self.demand(0.5 <= self.threshold < 1, "threshold", "from 0.5 to below 1")
+        self.demand(self.hold >= 1, "hold", "at least 1")
+        self.demand(self.most_awake >= 1, "most_awake", "at least 1")
+
+    @property
+    def inner(self) -> Any:
+        """The filter that each mode runs, with what was said here about the process."""
+        inner, own = resolve(self.estimator), {}
+        for setting in fields(Filter) if isinstance(inner, Filter) else ():
+            if not np.array_equal(value := getattr(self, setting.name), setting.default):
+                own[setting.name] = value
+        return replace(inner, **own) if own else inner
+
+    def prepare(self, model: Model) -> Model:
+        nominal = self.inner.prepare(model)
+        prepared = copy.copy(nominal)
+        vars(prepared)["modes"] = _Modes(self, model, nominal)
+        known = getattr(model, "meters", getattr(model, "C", None))
+        if known is not None:
+            vars(prepared)["modes"].build(len(known))
+        return prepared
+
+    def start(self, model: Model, frame: Frame) -> Belief:
+        modes = _modes(model, frame)
+        bank, chances = modes.bank, modes.initial
+        first = bank.estimator.start(bank.model(0), frame)
+        beliefs = {0: first} | {
+            int(mode): bank.estimator.start(bank.model(mode), frame)
+            for mode in np.flatnonzero(chances[1:]) + 1
+        }
+        own = {
+            "prior": tuple(gaussian(first)),
+            "beliefs": beliefs,
+            "probabilities": chances,
+            "decision": tuple(Decision(int(chances.argmax()))),
+            "last": np.full(len(frame.z), np.nan),
+            "misfit": np.ones(len(frame.z)),
+        }
+        return Belief(first.mean, first.cov, {self.name: own})
+
+    def predict(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        """The nominal mode's prediction of the mixture. The modes' own follow in `update`."""
+        bank, own = _modes(model, frame).bank, dict(belief.memory[self.name])
+        if belief.status in (Status.FALLBACK, Status.RESTARTED, Status.FAILED):
+            own["beliefs"] = {0: Belief(*gaussian(belief))}
+            own["probabilities"] = np.eye(1, len(bank.modes))[0]
+        leader = int(own["probabilities"].argmax())
+        seen = SeenThrough(bank, leader, own["beliefs"][leader]) if leader else model
+        drift, noise, memory = bank.estimator.motion(seen, belief, frame)
+        mean, cov = self.propagate(model, gaussian(belief), frame)
+        return Belief(
+            mean + drift, cov + noise, {**memory, self.name: own | {"motion": (drift, noise)}}
+        )
+
+    def correct(self, model: Model, predicted: Belief, frame: Frame) -> Belief:
+        belief = super().correct(model, predicted, frame)
+        if frame.present.any():
+            return belief
+        moved = self.update(model, predicted, frame)
+        return replace(moved, status=belief.status, reason=belief.reason)
+
+    def update(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        modes, own = _modes(model, frame), dict(belief.memory[self.name])
+        bank = modes.bank
+        flows = own["probabilities"][:, None] * modes.transitions
+        flows[:, [not mode.possible(frame) for mode in bank.modes]] = 0.0
+        chances = flows.sum(axis=0)
+        beliefs = self._run_modes(bank, own, flows, frame)
+        scores = np.full(len(chances), -np.inf)
+        scores[list(beliefs)] = [after.log_likelihood for after in beliefs.values()]
+        probabilities, log_likelihood = posterior(chances / (chances.sum() or 1.0), scores)
+        beliefs = {mode: after for mode, after in beliefs.items() if probabilities[mode] > 0}
+        before = Decision(*own["decision"])
+        decision = before.after(probabilities, self.threshold, self.hold)
+        del own["motion"]
+        own.update(beliefs=beliefs, probabilities=probabilities, decision=tuple(decision))
+        own["last"] = np.where(frame.present, frame.z, own["last"])
+        usual, prior = bank.states(0), Gaussian(*own["prior"])
+        parts = [
+            overlaid(gaussian(b), bank.states(mode), usual, prior) for mode, b in beliefs.items()
+        ]
+        combined = mixture(parts, probabilities[list(beliefs)])
+        return Belief(
+            *combined,
+            {**belief.memory, self.name: own},
+            log_likelihood=log_likelihood,
+            outputs=_outputs(bank, beliefs, probabilities, frame),
+            notes=_notes(bank, probabilities, before, decision),
+        )
+
+    def _run_modes(
+        self, bank: Bank, own: dict[str, Any], flows: Array, frame: Frame
+    ) -> dict[int, Belief]:
+        """The updated belief of each mode that is worth running, and does not fail."""
+        chances = flows.sum(axis=0)
+        order = [int(mode) for mode in np.argsort(-chances, kind="stable") if chances[mode] > 0]
+        beliefs: dict[int, Belief] = {}
+        everyone = len(order) <= self.most_awake
+        for rank, mode in enumerate(order):
+            likely = (
+                own["probabilities"][mode] > self.onset / len(chances) and rank < self.most_awake
+            )
+            if not (
+                everyone or likely or mode == 0 or not beliefs or _repeats(bank, mode, own, frame)
+            ):
+                continue
+            try:
+                after = self._run_mode(bank, mode, own, flows[:, mode], frame)
+            except STEP_ERRORS:
+                everyone = everyone or not beliefs
+                continue
+            if not beliefs and not everyone:
+                everyone = _surprised(bank.model(mode), after, own, frame)
+            if bank.modes[mode].admits(after.mean, frame):
+                beliefs[mode] = after
+        return beliefs
+
+    def _run_mode(
+        self, bank: Bank, mode: int, own: dict[str, Any], weights: Array, frame: Frame
+    ) -> Belief:
+        wide = fill = bank.fill(mode, Gaussian(*own["prior"]), frame)
+        if self.missing_states == "estimate" and mode in own["beliefs"]:
+            fill = gaussian(own["beliefs"][mode])
+        mixed = bank.mix(mode, own["beliefs"], weights, fill)
+        predicted = bank.predict(mode, mixed, frame, own["motion"], wide)
+        after = bank.update(mode, predicted, frame, own["last"])
+        if np.isnan(after.log_likelihood):
+            who = name_of(bank.estimator)
+            raise InputError(
+                f"{self.name}: {who} gives no likelihood. Wrap iekf or ukf in its place."
+            )
+        return after
+
+
+class _Modes:
+    """A prepared model's modes. Some models tell the number of meters only by their first frame."""
+
+    def __init__(self, settings: IMM, given: Model, nominal: Model) -> None:
+        self._settings, self._given, self._nominal = settings, given, nominal
+
+    def build(self, meters: int) -> "_Modes":
+        if hasattr(self, "bank"):
+            return self
+        settings, sources = self._settings, self._settings.modes
+        if isinstance(sources, list | tuple):
+            sources = [source for source in sources if source is not self._given]
+        modes = modes_of(self._nominal, sources, meters)
+        count = len(modes)
+        if count > _MOST_MODES or (count == 1 and sources):
+            raise InputError(
+                f"{settings.name}: that gives {count - 1} modes besides {NOMINAL}, and it takes from "
+                f'1 to {_MOST_MODES}. Choose others, as in modes = [{{kind = "line-out", elements = [3]}}].'
+            )
+        usual = fault_transitions(count, settings.onset, settings.recovery)
+        self.transitions = self._chances("transitions", usual)
+        self.initial = self._chances("probabilities", np.eye(1, count)[0])
+        self.bank = Bank(settings.inner, modes)
+        return self
+
+    def _chances(self, setting: str, usual: Array) -> Array:
+        if (given := getattr(self._settings, setting)) is None:
+            return usual
+        try:
+            chances = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            chances = np.zeros(0)
+        fits = chances.shape == usual.shape and (chances >= 0).all()
+        rule = f"of shape {usual.shape}, with the nominal mode first and each row summing to 1"
+        self._settings.demand(fits and np.allclose(chances.sum(axis=-1), 1), setting, rule)
+        return chances
+
+
+def _modes(model: Model, frame: Frame) -> _Modes:
+    if not isinstance(modes := vars(model).get("modes"), _Modes):
+        raise InputError("imm runs on the model that its prepare(model) returns.")
+    return modes.build(len(frame.z))
+
+
+def _repeats(bank: Bank, mode: int, own: dict[str, Any], frame: Frame) -> bool:
+    """Whether the mode's meter reads as before, which leaves no surprising residual at first."""
+    meter = vars(bank.modes[mode].model).get("frozen_meter")
+    return meter is not None and frame.z[meter] == own["last"][meter]
+
+
+def _surprised(model: Model, belief: Belief, own: dict[str, Any], frame: Frame) -> bool:
+    """Whether a residual is far above its usual size, which is brought up to date."""
+    noise = model.measurement_noise(belief.mean, frame)
+    variance = noise if noise.ndim == 1 else noise.diagonal()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        misfit = (frame.z - model.measure(belief.mean[None], frame)[0]) ** 2 / variance
+    usual = own["misfit"]
+    misfit = np.where(np.isfinite(misfit), misfit, usual)
+    limit = _SURPRISE**2 * np.maximum(usual, 0.01)
+    own["misfit"] = usual + _FORGETTING * (np.minimum(misfit, limit) - usual)
+    return bool((misfit > limit).any())
+
+
+def _outputs(
+    bank: Bank, beliefs: dict[int, Belief], probabilities: Array, frame: Frame
+) -> Outputs | None:
+    """The quantities as each mode has them, mixed; None where the mixed state says it all."""
+    usual = bank.model(0)
+    likely = [mode for mode in beliefs if probabilities[mode] > _WORTH_REPORTING]
+    alike = all(len(bank.model(mode).quantities) == len(usual.quantities) for mode in likely)
+    if type(usual).report is Model.report or not alike:
+        return None
+    parts = [bank.outputs(mode, beliefs[mode], frame) for mode in likely]
+    return mixed_outputs(parts, probabilities[likely])
+
+
+def _notes(bank: Bank, probabilities: Array, before: Decision, now: Decision) -> dict[str, Any]:
+    names = [mode.name for mode in bank.modes]
+    event = names[now.mode] if now.mode else f"back to {NOMINAL}"
+    chances = {f"mode: {name}": p for name, p in zip(names, probabilities.tolist(), strict=True)}
+    return {"decision": names[now.mode], "event": event * (now.mode != before.mode), **chances}

@@ -34,16 +34,19 @@ INJECTORS = {**CONSUMPTION, "ext_grid": -1.0}
 """Elements whose power counts towards their bus's, with its sign as consumption."""
 
 _TYPES = {
-    **{name: name for name in UNITS},
+    **{name: name for name in (*UNITS, "f", "speed")},
+    **{"f_hz": "f", "frequency": "f", "speed_pu": "speed"},
     **{"u": "v", "vm": "v", "vm_pu": "v", "voltage": "v", "va_degree": "va"},
     **{"p_mw": "p", "q_mvar": "q", "i_ka": "i", "current": "i", "ia_degree": "ia"},
 }
 _PLACES = {
-    **{name: name for name in ("bus", *SIDES, *INJECTORS)},
+    **{name: name for name in ("bus", *SIDES, *INJECTORS, "machine")},
     **{"node": "bus", "transformer": "trafo"},
 }
 _UNIT_NAMES = {
     "v": ({"ratio", "voltage"}, "pu, %, V or kV"),
+    "f": ({"frequency"}, "Hz"),
+    "speed": ({"ratio"}, "pu or %"),
     "i": ({"current"}, "A or kA"),
     "p": ({"active"}, "W, kW or MW"),
     "q": ({"reactive"}, "var, kvar or Mvar"),
@@ -56,32 +59,44 @@ def parse_meters(table: Table, grid: Grid) -> pd.DataFrame:
     table.require("measurement_type", "element_type")
     types = table.choices("measurement_type", _TYPES)
     kinds = table.choices("element_type", _PLACES)
-    stray = np.isin(kinds, list(INJECTORS)) & ~np.isin(types, ["p", "q"])
-    table.refuse(stray, "element_type", "takes p and q meters only. Put this one at its bus.")
+    labels = np.zeros(len(table), dtype=np.int64)
+    # Machine data may come apart from the net; the model that gets it checks those labels.
+    apart = (kinds == "machine") & ("bus" not in grid.net.get("machine", ()))
+    if apart.any():
+        labels[apart] = table.take(apart).integers("element")
+    labels[~apart] = find_elements(
+        table.take(~apart) if apart.any() else table, grid.net, kinds[~apart]
+    )
     meters = pd.DataFrame(
         {
             "measurement_type": types,
             "element_type": kinds,
-            "element": find_elements(table, grid.net, kinds),
+            "element": labels,
             "side": "",
             "name": table.text("name", ""),
             "pseudo": table.flags("pseudo", False),
-            "bus": 0,
+            "bus": -1,
             "live": True,
         }
     )
-    for kind in dict.fromkeys(kinds):
+    for kind in dict.fromkeys(kinds[~apart]):
         rows = np.flatnonzero(kinds == kind)
-        labels = meters.element.to_numpy()[rows]
+        own = labels[rows]
         if kind in SIDES:
-            sides, buses = _ends(table.take(rows), grid.net, kind, labels)
+            sides, buses = _ends(table.take(rows), grid.net, kind, own)
             meters.loc[rows, "side"] = sides
             ends = pd.MultiIndex.from_frame(grid.branch_ends[METER_KEY[1:]])
             live = pd.MultiIndex.from_frame(meters.loc[rows, METER_KEY[1:]]).isin(ends)
         elif kind == "bus":
-            buses, live = labels, np.isin(labels, grid.buses)
+            buses, live = own, np.isin(own, grid.buses)
         else:
-            buses, live = grid.net[kind].bus[labels], np.isin(labels, grid.live(kind).index)
+            hosts = grid.net[kind].loc[own]
+            buses = hosts.bus.fillna(-1)
+            live = (
+                np.isin(own, grid.live(kind).index)
+                if kind != "machine"
+                else np.ones(len(own), bool)
+            )
         meters.loc[rows, "bus"], meters.loc[rows, "live"] = np.asarray(buses, np.int64), live
     return meters
 
@@ -114,7 +129,9 @@ def unit_factors(
     Volts are between two lines, except in the rows that `to_neutral` marks.
     """
     factors, types = np.ones(len(meters)), meters.measurement_type.to_numpy()
-    volts = grid.net.bus.vn_kv[meters.bus].to_numpy(float) / np.where(to_neutral, np.sqrt(3), 1)
+    volts = grid.net.bus.vn_kv.reindex(meters.bus).to_numpy(float) / np.where(
+        to_neutral, np.sqrt(3), 1
+    )
     for text, kind in dict.fromkeys(zip(units, types, strict=True)):
         if text in ("", "-"):
             continue
@@ -124,11 +141,15 @@ def unit_factors(
             where = table.place(int(np.argmax(rows)), "unit" if "unit" in table else None)
             raise InputError(f"{where}: {quoted(text)} is not a unit of {kind}. Give {names}.")
         factors[rows] = unit.factor / (volts[rows] if unit.kind == "voltage" else 1)
+    table.refuse(np.isnan(factors), "element_type", "has no known voltage. Give per unit.")
     return factors
 
 
 def accuracies(table: Table, needed: Any = True) -> tuple[Array, Array]:
-    """Each row's `std_dev` and `std_rel`. The rows that `needed` marks must have one of them."""
+    """Each row's `std_dev` and `std_rel`. The rows that `needed` marks must have one of them.
+
+    In other rows that have neither, `std_dev` is NaN.
+    """
     if "std_rel" not in table:
         table.require("std_dev", hint="Add each meter's standard deviation, in its values' unit.")
     fixed, relative = (table.numbers(column, np.nan) for column in ("std_dev", "std_rel"))
@@ -141,7 +162,7 @@ def accuracies(table: Table, needed: Any = True) -> tuple[Array, Array]:
     absent = np.isnan(fixed) & np.isnan(relative) & needed
     column = "std_dev" if "std_dev" in table else "std_rel"
     table.refuse(absent, column, "needs the meter's standard deviation. Fill it in.")
-    return np.nan_to_num(fixed), np.nan_to_num(relative)
+    return np.where(np.isnan(relative), fixed, np.nan_to_num(fixed)), np.nan_to_num(relative)
 
 
 def _ends(table: Table, net: Any, kind: str, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,4 @@
-"""Meters that are made of several readings: three phases, or the elements at one bus.
-
-Both take and give `Measurements` whose meters still have the reader's extra columns.
-"""
+"""Meters that are made of several readings: three phases, or the elements at one bus."""
 
 import warnings
 from dataclasses import replace
@@ -13,7 +10,7 @@ import pandas as pd
 from gridse.errors import InputError, listing
 from gridse.linalg.arrays import Array, Indices
 from gridse.measurements.columns import INJECTORS
-from gridse.measurements.meters import METER_KEY, Measurements
+from gridse.measurements.meters import METER_KEY, Measurements, meter_labels
 from gridse.network.grid import Grid
 
 _TURN = {"a": 0.0, "b": 120.0, "c": -120.0, "ab": -30.0, "bc": 90.0, "ca": -150.0}
@@ -30,7 +27,7 @@ class _Merged(NamedTuple):
 
 
 def reduce_phases(readings: Measurements) -> Measurements:
-    """Per-phase channels as meters of the balanced grid.
+    """The per-phase channels of a `ChannelMap` as meters of the balanced grid.
 
     Phasors give the positive sequence, X1 = (Xa + a Xb + a^2 Xc) / 3 with a = exp(j 120 degrees).
     Magnitudes without angles give their mean, and powers their sum. Phases that are not mapped
@@ -47,17 +44,27 @@ def reduce_phases(readings: Measurements) -> Measurements:
 
 
 def sum_at_buses(readings: Measurements, grid: Grid) -> Measurements:
-    """Meters on loads and generators as meters of their buses, where all of a bus's are metered."""
+    """Meters on loads and generators as meters of their buses, for a model of the grid alone.
+
+    Powers are added up, so each element of such a bus must have its meter.
+    """
     meters = readings.meters
-    own = meters[meters.element_type.isin(INJECTORS)]
+    own = meters[
+        meters.element_type.isin(INJECTORS) & meters.measurement_type.isin(["p", "q", "v", "va"])
+    ]
     if own.empty:
         return readings
+    hosts = zip(own.element_type, own.element, strict=True)
+    own = own.assign(
+        bus=[grid.net[kind].bus[label] for kind, label in hosts], origin=meter_labels(own)
+    )
+    powers = own[own.measurement_type.isin(["p", "q"])]
     present: dict[int, set[tuple[str, int]]] = {}
     for kind in (*INJECTORS, "ward", "xward", "motor"):
         for label, bus in grid.live(kind).bus.items():
             present.setdefault(bus, set()).add((kind, label))
     merged = []
-    for (quantity, bus), group in own.groupby(["measurement_type", "bus"], sort=False):
+    for (quantity, bus), group in powers.groupby(["measurement_type", "bus"], sort=False):
         metered = set(zip(group.element_type, group.element, strict=True))
         if absent := sorted(present.get(bus, set()) - metered):
             raise InputError(
@@ -79,7 +86,10 @@ def sum_at_buses(readings: Measurements, grid: Grid) -> Measurements:
             merged.append(_Merged(parts, readings.value[:, parts] @ signs, _rss(readings, parts)))
     moved = meters.copy()
     moved.loc[own.index, "element_type"], moved.loc[own.index, "element"] = "bus", own.bus
-    return _with(replace(readings, meters=moved), merged)
+    return _with(
+        replace(readings, meters=moved, value=readings.value.copy(), std=readings.std.copy()),
+        merged,
+    )
 
 
 def _devices(place: pd.DataFrame) -> list[pd.DataFrame]:

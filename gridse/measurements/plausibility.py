@@ -27,7 +27,7 @@ def check_plausible(readings: Measurements, grid: Grid) -> None:
     meters = readings.meters.assign(
         typical=pd.DataFrame(value).median().to_numpy(), std=pd.DataFrame(std).median().to_numpy()
     )
-    meters = meters[meters.typical.notna() & meters.live]
+    meters = meters[meters.typical.notna() & meters.live & meters.bus.isin(grid.buses)]
     kind = meters.measurement_type
     _check_voltages(meters[kind == "v"], grid)
     _check_sizes(meters[kind.isin(["p", "q", "i"])], grid)

@@ -13,27 +13,26 @@ from gridse.measurements.channels import ChannelMap
 from gridse.measurements.columns import (
     COLUMNS,
     IDENTITY,
-    INJECTORS,
     accuracies,
     parse_meters,
     unit_factors,
     usable,
 )
-from gridse.measurements.combining import reduce_phases, sum_at_buses
+from gridse.measurements.combining import reduce_phases
 from gridse.measurements.meters import METER_COLUMNS, PLAN_COLUMNS, Measurements
+from gridse.measurements.plans import PMU, SCADA, place
 from gridse.measurements.plausibility import check_plausible
 from gridse.network.elements import element_names
-from gridse.network.grid import Grid
+from gridse.network.grid import SIDES, Grid
 from gridse.network.loading import load_grid
 from gridse.tables.options import ReadOptions, option
-from gridse.tables.pivot import Readings, pivot
+from gridse.tables.pivot import MOST_ALIKE, Readings, pivot
 from gridse.tables.reader import Source, read_table
 from gridse.tables.table import Table
 from gridse.tables.times import TIME_HEADINGS, read_times, time_column
 
 _LONG = {**COLUMNS, "value": ("reading",), **dict.fromkeys(TIME_HEADINGS, ())}
-_MOST_ALIKE = 3
-"""More meters than this on one quantity suggest a time column that was not recognised."""
+_USUAL = {**PMU, **SCADA}
 
 
 def read_measurements(
@@ -68,35 +67,41 @@ def read_measurements(
         if settings.duplicates == "error" and not any(time_column(t, False) for t in tables):
             settings = replace(settings, duplicates="keep")  # As in pandapower, a row is a meter.
             _doubt_repeats(parts)
-    found = pivot(parts, len(meters), settings, meters=True)
+    found = pivot(parts, len(meters), settings, None if mapping else (meters.name == "").to_numpy())
     if np.isnan(found.value).all():
         raise InputError(
             f"{tables[0].name} has no readings: every value is empty. Export it again."
         )
     meters = meters.iloc[found.series].reset_index(drop=True).astype({"stated": bool})
     readings = Measurements(meters, found.value, found.std, found.time)
-    readings = sum_at_buses(reduce_phases(readings) if mapping else readings, grid)
+    readings = reduce_phases(readings) if mapping else readings
     check_plausible(readings, grid)
     return replace(readings, meters=readings.meters[METER_COLUMNS])
 
 
 def read_plan(source: Source, grid: Any, options: ReadOptions | None = None) -> pd.DataFrame:
-    """The meters to simulate, as `PLAN_COLUMNS`. Each row is a meter; values are not read."""
+    """The meters to simulate, as `PLAN_COLUMNS`. Each row is a meter; values are not read.
+
+    A meter whose accuracy is left empty gets that of the built-in plans.
+    """
     grid = load_grid(grid)
     columns = {**_LONG, "every": ()}
     names = element_names(grid.net)
     table = read_table(source, options, columns=columns, what="the plan", names=names)
     plan = parse_meters(table, grid)
-    problem = "cannot be metered in a plan. Put the meter at its bus."
-    table.refuse(plan.element_type.isin(INJECTORS).to_numpy(), "element_type", problem)
-    fixed, plan["std_rel"] = accuracies(table)
+    has_usual = plan.measurement_type.isin(_USUAL) & plan.element_type.isin(["bus", *SIDES])
+    fixed, plan["std_rel"] = accuracies(table, ~has_usual.to_numpy())
     plan["std_dev"] = fixed * unit_factors(table, plan, grid, _units(table, "std_dev"))
     plan["every"] = every = table.integers("every", 1)
     table.refuse(every < 1, "every", "is not a number of steps between readings. Give 1 or more.")
-    if clock := time_column(table, wide=False):
+    if clock := table.find("time"):
         several = table.distinct([clock])[0] > 0
         table.refuse(several, clock, "is a second time, but a plan has one row for each meter.")
-    return plan.loc[usable(table, plan), PLAN_COLUMNS].reset_index(drop=True)
+    plan = plan[usable(table, plan)].copy()
+    for kind, rows in plan[plan.std_dev.isna() & plan.live].groupby("measurement_type"):
+        usual = place(grid, rows, kind, _USUAL)
+        plan.loc[rows.index, ["std_dev", "std_rel"]] = usual[["std_dev", "std_rel"]].to_numpy()
+    return plan[PLAN_COLUMNS].fillna({"std_dev": 0.0}).reset_index(drop=True)
 
 
 def _long_readings(tables: list[Table], grid: Grid) -> tuple[list[Readings], pd.DataFrame]:
@@ -140,7 +145,7 @@ def _units(table: Table, column: str) -> np.ndarray:
 
 def _doubt_repeats(parts: list[Readings]) -> None:
     counts = np.bincount(np.concatenate([np.atleast_1d(part.series) for part in parts]))
-    if np.median(counts) > _MOST_ALIKE:
+    if np.median(counts) > MOST_ALIKE:
         warnings.warn(
             f"{parts[0].table.name} has no time column, so its {counts.max():,} rows on one "
             "quantity count as that many meters. If they are a series, name the column: "

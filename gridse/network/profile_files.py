@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,9 +33,15 @@ _COLUMNS = {
     "element_type": ("table",),
     "quantity": ("column", "variable"),
 }
+
+
+def _any_of(names: Iterable[str]) -> str:
+    return "|".join(sorted(names, key=len, reverse=True)).replace("_", "[ _]")
+
+
 _HEADING = re.compile(
-    rf"({'|'.join(sorted(_TABLES, key=len, reverse=True))})(?:[\W_](.*?))??"
-    rf"(?:[\W_]({'|'.join(name.replace('_', '[ _]') for name in _QUANTITIES)}))?",
+    rf"({_any_of(_TABLES)})(?:[\W_](.*?))??"
+    rf"(?:[\W_]({_any_of(_QUANTITIES)}))?",
     re.IGNORECASE | re.DOTALL,
 )
 _FORMS = "Head each column like 'load.3.p_mw', or 'load' or 'sgen' for a factor on all of them."

@@ -1,5 +1,6 @@
 """Where the table is among title rows, empty rows and notes."""
 
+import re
 from collections.abc import Sequence, Set
 from typing import NamedTuple
 
@@ -36,10 +37,22 @@ def find_header(rows: Sequence[Sequence[str]], known: Set[str]) -> Header:
     return best
 
 
-def is_units_row(cells: Sequence[str]) -> bool:
-    """Whether the row under the headings holds units, not data."""
-    filled = [cell for cell in cells if cell]
-    if any(character.isdigit() for cell in filled for character in cell):
+def is_units_row(cells: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether the row under the headings holds no data but units, above numbers."""
+    if re.search(r"\d", "".join(cells)):
         return False
-    units = [c for c in filled if parse_unit(c) or split_unit(c)[0] in ("", "s", "ms", "UTC")]
-    return 2 * len(units) > len(filled) - filled.count("-") or set(filled) == {"-"}
+    units = [
+        cell == "-"
+        or not split_unit(cell)[0]
+        or ((parse_unit(cell) or cell in ("s", "ms", "UTC")) and re.search(r"\d", under))
+        for cell, under in zip(cells, below, strict=True)
+        if cell
+    ]
+    return 2 * sum(map(bool, units)) > len(units)
+
+
+def is_totals_row(cells: Sequence[str]) -> bool:
+    """Whether the last row sums up the others: a word such as "Total", then numbers only."""
+    first, *rest = [cell for cell in cells if cell] or [""]
+    words = any(re.search(r"[^\W\d_eE]", cell) for cell in rest)
+    return key(first) in ("total", "totals", "sum", "summe", "grand_total") and not words

@@ -42,7 +42,7 @@ def read_bytes(path: Path) -> bytes:
             f"{path} is a pickle, which can run any code and is never loaded. If you trust it, "
             "load it yourself and save a net with pandapower.to_json, or a table as CSV or Parquet."
         )
-    if not data.strip():
+    if not data or data.isspace():
         raise InputError(f"{path} is empty. Export it again.")
     return data
 

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gridse.errors import InputError
-from gridse.linalg.arrays import Array, Indices
+from gridse.linalg.arrays import Array, Indices, Mask
 from gridse.tables.limits import check_size
 from gridse.tables.options import ReadOptions, option
 from gridse.tables.table import Table
 
 _OTHER_CLASS = 1.5
 """Readings whose standard deviations differ by this factor are from different meters."""
+MOST_ALIKE = 3
+"""More meters than this on one quantity suggest a fault in the times."""
 
 
 class Readings(NamedTuple):
@@ -38,12 +40,13 @@ class Pivot(NamedTuple):
 
 
 def pivot(
-    parts: Sequence[Readings], count: int, options: ReadOptions, meters: bool = False
+    parts: Sequence[Readings], count: int, options: ReadOptions, unnamed: Mask | None = None
 ) -> Pivot:
     """Arrange the readings of `count` series in order of time.
 
     Rows that repeat each other count once, and those that disagree are left to `duplicates`.
-    With `meters`, they are separate meters if their accuracy differs or if they come regularly.
+    If `unnamed` is given, a series may be several meters: its rows are told apart if their
+    accuracy differs or, in the series that it marks, if they come together at most times.
     """
     time, steps, offsets = _timeline(parts, options)
     _check_shape(parts, len(time), count)
@@ -67,7 +70,7 @@ def pivot(
         return parts[part].table.place(row - sum(sizes[:part]), parts[part].column)
 
     repeated = rows.series.isin(rows.series[rows.duplicated(["step", "series"])])
-    settled = _settle(rows[repeated], options.duplicates, meters, place, time)
+    settled = _settle(rows[repeated], options.duplicates, unnamed, place, time)
     rows = pd.concat([rows[~repeated].assign(slot=0), settled])
     width = np.ones(count, dtype=np.int64)
     np.maximum.at(width, settled.series.to_numpy(), settled.slot.to_numpy() + 1)
@@ -137,45 +140,60 @@ def _check_shape(parts: Sequence[Readings], steps: int, count: int) -> None:
 
 
 def _settle(
-    rows: pd.DataFrame, duplicates: str, meters: bool, place: Callable[[int], str], time: pd.Index
+    rows: pd.DataFrame,
+    choice: str,
+    unnamed: Mask | None,
+    place: Callable[[int], str],
+    time: pd.Index,
 ) -> pd.DataFrame:
     """The rows that count, each with its `slot` among the meters of its series."""
     cell = ["step", "series"]
-    if duplicates in ("first", "last"):
-        return rows.drop_duplicates(cell, keep=duplicates).assign(slot=0)
-    if duplicates == "mean":
+    if choice in ("first", "last"):
+        return rows.drop_duplicates(cell, keep=choice).assign(slot=0)
+    if choice == "mean":
         return rows.drop_duplicates().groupby(cell, as_index=False).mean().assign(slot=0)
-    if meters and duplicates == "keep":
+    if choice == "keep" and unnamed is not None:
         return rows.assign(slot=_slots(rows))
     rows = rows.drop_duplicates()
     ordered = rows.sort_values([*cell, "std"], kind="stable")
-    again = ordered.duplicated(cell)
-    clash = again & ~(meters & (ordered["std"] > _OTHER_CLASS * ordered["std"].shift()))
-    share = ordered[clash].groupby("series").step.nunique() / rows.groupby("series").step.nunique()
-    regular = ordered.series.map(share > 0.5) & meters
-    for wrong, fatal in ((clash & ~regular, True), (clash & regular, False)):
-        if not wrong.any():
-            continue
+    clash = ordered.duplicated(cell)
+    regular = np.zeros(len(rows), dtype=bool)
+    if unnamed is not None:
+        clash &= ordered["std"] <= _OTHER_CLASS * ordered["std"].shift()
+        times, extra = (
+            ordered[clash].groupby("series").step.nunique(),
+            clash.groupby(ordered.series).sum(),
+        )
+        often = times.reindex(extra.index) > np.maximum(
+            rows.groupby("series").step.nunique() / 2, 1
+        )
+        often &= extra < MOST_ALIKE * times.reindex(extra.index)
+        regular = ordered.series.map(often).to_numpy(bool) & unnamed[ordered.series]
+
+    def describe(wrong: pd.Series) -> str:
         later = int(np.argmax(wrong))
         one, other = sorted(ordered.index[later - 1 : later + 1])
-        found = (
+        return (
             f"{place(one)} and {place(other)} give the same thing at time "
             f"{time[rows.step[one]]} as {rows.value[one]:.10g} and {rows.value[other]:.10g}."
         )
-        choice = f"{option('duplicates', 'last')}, 'first' or 'mean'"
-        if not fatal:
-            warnings.warn(
-                f"{found} As that is so at most times, they count as two meters. Give each a name "
-                f"to confirm it, or choose {choice}.",
-                stacklevel=2,
-            )
-            continue
-        remedy = f"Remove one of these duplicates, or choose {choice}."
-        if meters:
-            remedy += " If they are two meters, give each a name, or choose 'keep'."
+
+    choose = f"choose {option('duplicates', 'last')}, 'first' or 'mean'."
+    if (clash & ~regular).any():
+        remedies = [f"Remove one of these conflicting duplicates, or {choose}"]
+        if unnamed is not None:
+            remedies.append("If they are two meters, name them apart, or choose 'keep'.")
+        else:
+            remedies.append("If they are different things, check what each column is mapped to.")
         if _kind(time) == "local times":
-            remedy += f" If the clocks went back, give {option('timezone', 'Europe/Berlin')}."
-        raise InputError(f"{found} {remedy}")
+            remedies.append(f"If the clocks went back, give {option('timezone', 'Europe/Berlin')}.")
+        raise InputError(" ".join([describe(clash & ~regular), *remedies]))
+    if clash.any():
+        warnings.warn(
+            f"{describe(clash)} As that is so at most times, they count as two meters. Give each "
+            f"a name to confirm it, or {choose}",
+            stacklevel=2,
+        )
     return rows.assign(slot=_slots(rows))
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gridse.errors import InputError
-from gridse.tables.layout import is_units_row
+from gridse.tables.layout import is_totals_row, is_units_row
 from gridse.tables.limits import check_size, read_bytes
 from gridse.tables.options import ReadOptions
 from gridse.tables.table import UNNAMED, Table, as_strings, cell_text
@@ -139,7 +139,7 @@ def _beyond_doubt(cell: Any) -> str:
 
 
 def _trimmed(table: Table) -> Table:
-    """Without empty rows, unnamed empty columns, and the row of units."""
+    """Without empty rows, unnamed empty columns, and rows of units and totals."""
     headings: list[str] = []
     cells, filled = [], np.zeros(len(table), dtype=bool)
     for position, (heading, column) in enumerate(zip(table.columns, table.cells, strict=True)):
@@ -155,10 +155,11 @@ def _trimmed(table: Table) -> Table:
             cells.append(column)
             filled |= present
     table = replace(table, columns=headings, cells=cells)
-    if filled.any():
-        first = int(np.argmax(filled))
-        words = [clean(cell_text(column.iloc[first])) for column in cells]
-        if is_units_row(words):
+    if len(rows := np.flatnonzero(filled)) > 1:
+        first, _, last = ends = rows[[0, 1, -1]]
+        words, below, foot = ([clean(cell_text(c.iloc[row])) for c in cells] for row in ends)
+        filled[last] = not is_totals_row(foot)
+        if is_units_row(words, below):
             filled[first] = False
             units = {name: word.strip("[]()") for name, word in zip(headings, words, strict=True)}
             table = replace(table, units=units)

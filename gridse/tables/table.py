@@ -102,7 +102,10 @@ class Table:
         codes = np.zeros(len(self), dtype=np.int64)
         for column in filter(self.__contains__, columns):
             own, values = pd.factorize(self.raw(column))
-            codes = pd.factorize(codes * (len(values) + 1) + own + 1)[0]
+            if codes.max(initial=0) > 2**31:
+                codes = pd.factorize(codes)[0]
+            codes = codes * (len(values) + 1) + own + 1
+        codes = pd.factorize(codes)[0]
         return codes, self.take(first_positions(codes))
 
     def text(self, column: str, default: str | None = None) -> np.ndarray:

@@ -115,7 +115,8 @@ def _sniff(head: list[str], separators: str, known: Set[str]) -> tuple[str, Head
         width = len(rows[header.row])
         under = [len(row) for row in rows[header.row + 1 :] if row]
         fits = 2 * under.count(width) > len(under)
-        if separator != " " or len(separators) == 1 or (fits and header.matches > 1):
+        spaced = fits and header.matches > 1 and not set(head[header.row]) & set(separators[:4])
+        if separator != " " or len(separators) == 1 or spaced:
             scores.append(((header.matches, fits, -header.row, header.width), separator, header))
     if not scores:
         raise csv.Error("a cell is too long")

@@ -21,7 +21,7 @@ _COUNTS = {
 }
 TIME_HEADINGS = (
     *("time", "timestamp", "time_stamp", "datetime", "date_time", "time_utc", "timestamp_utc"),
-    *("utc", "epoch", "date", "zeit", "zeitstempel", *_COUNTS, "t"),
+    *("utc", "epoch", "date", "zeit", "zeitstempel", *_COUNTS, "hour", "t"),
 )
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _EPOCH_FROM = 10**8
@@ -47,7 +47,8 @@ def time_column(table: Table, wide: bool) -> str | None:
     sample = cell_text(cells.iloc[0])
     dated = _DATE.match(sample.lstrip()) and re.search(r"\d\d:\d\d|\d{4}", sample)
     unnamed = first == UNNAMED and (wide or re.fullmatch(r"\d{10,}(\.\d*)?", sample))
-    return first if dated or unnamed or cells.dtype.kind in "Mm" else None
+    timed = cells.dtype.kind in "Mm" or table.unit(first) in _NANOSECONDS
+    return first if dated or unnamed or timed else None
 
 
 def read_times(table: Table, column: str, series: Indices | None = None) -> pd.Index:

@@ -5,10 +5,9 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-FORMULA_START = r"'*\s*[=+\-@\t\r＝＋－＠]"  # noqa: RUF001
-"""How text starts that a spreadsheet may run. It is written after an apostrophe."""
-
-_GUARDED = re.compile("'" + FORMULA_START)
+_CELL_START = r"(?:\A|(?<=[;\t\r\n]))"
+_FORMULA = r"""(?='*[ "]*[=+\-@\t\r\uff1d\uff0b\uff0d\uff20])"""
+_UNGUARDED, _GUARD = re.compile(_CELL_START + _FORMULA), re.compile(_CELL_START + "'" + _FORMULA)
 _INVISIBLE = {0: None, 0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " "}
 _BRACKETED = re.compile(r"(.*?)[\[(]([^\[\]()]{0,20})[\])]", re.DOTALL)
 
@@ -27,6 +26,7 @@ _UNITS = {
     **dict.fromkeys(["rad", "radian", "radians"], Unit("angle", 180 / math.pi)),
     **dict.fromkeys(["v", "volt", "volts"], Unit("voltage", 1e-3)),
     **dict.fromkeys(["a", "amp", "amps", "ampere"], Unit("current", 1e-3)),
+    "hz": Unit("frequency", 1.0),
     "kv": Unit("voltage", 1.0),
     "ka": Unit("current", 1.0),
     **{
@@ -40,7 +40,15 @@ _UNITS = {
 def clean(text: str) -> str:
     """A name without padding or invisible marks, its accents composed."""
     text = unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
-    return text[1:].strip() if _GUARDED.match(text) else text
+    return _GUARD.sub("", text).strip() if "'" in text else text
+
+
+def guarded(text: str) -> str:
+    """Text that no spreadsheet runs, even one that splits the line at semicolons or tabs.
+
+    An apostrophe goes before whatever could start a formula; `clean` takes it away again.
+    """
+    return _UNGUARDED.sub("'", text)
 
 
 def key(text: str) -> str:

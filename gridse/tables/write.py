@@ -1,15 +1,11 @@
 """Tables for spreadsheets, in which users' text stays text."""
 
 import os
-import re
 from typing import Any
 
 import pandas as pd
 
-from gridse.tables.words import FORMULA_START
-
-_FORMULA = re.compile(FORMULA_START)
-_AFTER_SEPARATOR = re.compile(r"(?<=[;\t\r\n])(?=[ \"]*[=+@]|[ \"]*-.*[(|!])")
+from gridse.tables.words import guarded
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = False) -> None:
@@ -18,19 +14,11 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool 
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OSU":
             cells = frame.iloc[:, position].astype(object)
-            changes = {c: as_text(c) for c in set(filter(_is_text, cells))}
-            if any(old != new for old, new in changes.items()):
-                frame.isetitem(position, cells.map(as_text))
-    frame.rename(columns=as_text).to_csv(path, index=False, encoding="utf-8", lineterminator="\r\n")
+            if any(guarded(text) != text for text in {c for c in cells if isinstance(c, str)}):
+                frame.isetitem(position, cells.map(_guarded_cell))
+    frame = frame.rename(columns=_guarded_cell)
+    frame.to_csv(path, index=False, encoding="utf-8", lineterminator="\r\n")
 
 
-def as_text(cell: Any) -> Any:
-    """A cell that no spreadsheet runs, even one that splits the line at semicolons or tabs."""
-    if not _is_text(cell):
-        return cell
-    cell = _AFTER_SEPARATOR.sub("'", cell)
-    return "'" + cell if _FORMULA.match(cell) else cell
-
-
-def _is_text(cell: Any) -> bool:
-    return isinstance(cell, str)
+def _guarded_cell(cell: Any) -> Any:
+    return guarded(cell) if isinstance(cell, str) else cell

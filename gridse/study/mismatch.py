@@ -1,0 +1,77 @@
+"""How a study's truth differs from what the estimators are told: the table [truth]."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from gridse.errors import InputError
+from gridse.models.parameters import by_pattern, flattened
+from gridse.study.sections import Settings
+
+
+class Surprise(Settings):
+    """Something that happens unannounced in a profile study: a change, or a meter's fault."""
+
+    step: int = Field(ge=0)
+    until: int | None = None
+    """The first step at which it is over; by default it lasts."""
+    changes: dict[str, Any] = Field(default_factory=dict)
+    """Cells of the net, such as "line.3.in_service" = false."""
+    meter: int | str | None = None
+    """A meter's position in the plan, its name, or a label such as "p at line 3 (from)"."""
+    bias: float = 0.0
+    """What the meter reads too much, in its standard deviations."""
+    frozen: bool = False
+    """The meter keeps the reading that it has at `step`."""
+
+    def holds(self, steps: Any) -> Any:
+        """Whether it is in force at each of some steps."""
+        return (steps >= self.step) & (steps < (np.inf if self.until is None else self.until))
+
+    @model_validator(mode="after")
+    def _one_thing(self) -> Self:
+        faults = bool(self.bias) + self.frozen
+        if (bool(self.changes), self.meter is not None, faults) not in [(1, 0, 0), (0, 1, 1)]:
+            raise InputError(
+                f"The event at step {self.step} needs either changes, "
+                "or a meter with one of bias and frozen."
+            )
+        if self.until is not None and self.until <= self.step:
+            raise InputError(f"The event at step {self.step} cannot end at step {self.until}.")
+        return self
+
+
+class Mismatch(Settings):
+    """Parameters are named as the model names them, or by patterns like "line.*.x_ohm_per_km"."""
+
+    values: dict[str, float] = Field(default_factory=dict)
+    """The true values."""
+    factors: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
+    """The true values over the stated ones."""
+    errors: dict[str, Annotated[float, Field(ge=0, lt=1)]] = Field(default_factory=dict)
+    """Shares by which they are off, up or down by the seed: one way for a key and an element."""
+    events: tuple[Surprise, ...] = ()
+
+    def true_values(self, stated: Mapping[str, float], seed: int) -> dict[str, float]:
+        """The parameters that differ."""
+        true = by_pattern(self.values, stated)
+        for name, factor in by_pattern(self.factors, stated).items():
+            true[name] = true.get(name, stated[name]) * factor
+        for name, key in by_pattern({key: key for key in self.errors}, stated).items():
+            draw = zlib.crc32(f"{key} {name.rpartition('.')[0]}".encode())
+            sign = np.random.default_rng([seed, draw]).choice([-1.0, 1.0])
+            true[name] = true.get(name, stated[name]) * float(1 + sign * self.errors[key])
+        return true
+
+    @field_validator("values", "factors", "errors", mode="before")
+    @classmethod
+    def _dotted(cls, value: Any) -> Any:
+        return flattened(value) if isinstance(value, Mapping) else value
+
+    @field_validator("events", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, Mapping | Surprise) else value

@@ -61,12 +61,11 @@ def parse_meters(table: Table, grid: Grid) -> pd.DataFrame:
     kinds = table.choices("element_type", _PLACES)
     labels = np.zeros(len(table), dtype=np.int64)
     # Machine data may come apart from the net; the model that gets it checks those labels.
-    apart = (kinds == "machine") & ("bus" not in grid.net.get("machine", ()))
+    net = _with_machine_labels(grid.net)
+    apart = (kinds == "machine") & ("bus" not in net.get("machine", ()))
     if apart.any():
         labels[apart] = table.take(apart).integers("element")
-    labels[~apart] = find_elements(
-        table.take(~apart) if apart.any() else table, grid.net, kinds[~apart]
-    )
+    labels[~apart] = find_elements(table.take(~apart) if apart.any() else table, net, kinds[~apart])
     meters = pd.DataFrame(
         {
             "measurement_type": types,
@@ -90,8 +89,7 @@ def parse_meters(table: Table, grid: Grid) -> pd.DataFrame:
         elif kind == "bus":
             buses, live = own, np.isin(own, grid.buses)
         else:
-            hosts = grid.net[kind].loc[own]
-            buses = hosts.bus.fillna(-1)
+            buses = net[kind].bus[own].fillna(-1)
             live = (
                 np.isin(own, grid.live(kind).index)
                 if kind != "machine"
@@ -163,6 +161,12 @@ def accuracies(table: Table, needed: Any = True) -> tuple[Array, Array]:
     column = "std_dev" if "std_dev" in table else "std_rel"
     table.refuse(absent, column, "needs the meter's standard deviation. Fill it in.")
     return np.where(np.isnan(relative), fixed, np.nan_to_num(fixed)), np.nan_to_num(relative)
+
+
+def _with_machine_labels(net: Any) -> Any:
+    """The net's tables, its machines indexed by their column `machine` if they have one."""
+    machines = net.get("machine", ())
+    return {**net, "machine": machines.set_index("machine")} if "machine" in machines else net
 
 
 def _ends(table: Table, net: Any, kind: str, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,11 +2,14 @@
 
 import re
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from gridse.errors import InputError
+import pandas as pd
+
+from gridse.errors import InputError, listing
 from gridse.tables.limits import check_size, open_archive
 
 _NEEDED = {"EQ": rb"Equipment(Core|-EU)?/", "SSH": rb"SteadyStateHypothesis"}
@@ -18,8 +21,6 @@ def read_cgmes(path: Path, files: Iterable[tuple[str, bytes]]) -> Any:
 
     Archives are unpacked here, under the limits and under names of our own.
     """
-    from pandapower.converter.cim.cim2pp.from_cim import from_cim
-
     with tempfile.TemporaryDirectory() as folder:
         paths: list[Path] = []
         heads, size = b"", 0
@@ -38,10 +39,28 @@ def read_cgmes(path: Path, files: Iterable[tuple[str, bytes]]) -> Any:
                 f"{path} has no CGMES profile {' or '.join(absent)}. Give the folder or zip "
                 "archive that holds all the model's files: EQ, SSH, TP and any boundary set."
             )
-        version = "3.0" if b"/CIM100#" in heads else "2.4.15"
-        net = from_cim([str(p) for p in paths], cgmes_version=version, ignore_errors=False)
-    for extra in ("CGMES", "report_container"):  # The converter's notes, which JSON cannot hold.
-        net.pop(extra, None)
+        return _convert(path, paths, "3.0" if b"/CIM100#" in heads else "2.4.15")
+
+
+def _convert(path: Path, files: list[Path], version: str) -> Any:
+    """The converter's own handling of `inService` in 3.0 fails on lines, so that is done here."""
+    from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
+    from pandapower.converter.cim.cim_classes import CimParser
+
+    parser = CimParser(cgmes_version=version)
+    parser.parse_files([str(file) for file in files], prepare_cim_net=True, set_data_types=True)
+    states = [rows for rows in parser.get_cim_dict()["ssh"].values() if "inService" in rows]
+    idle = [name for rows in states for name in rows.rdfId[rows.inService.isin([False])]]
+    net = from_cim_dict(parser, ignore_errors=False)
+    for rows in net.values():
+        if isinstance(rows, pd.DataFrame) and {"origin_id", "in_service"} <= set(rows):
+            rows.loc[rows.origin_id.isin(idle), "in_service"] = False
+    logs = net.pop("report_container").get_logs()
+    if faults := [log.message for log in logs if log.level.name == "ERROR"]:
+        warnings.warn(
+            f"{path}: parts may be missing from the net. The converter says: {listing(faults, 3)}",
+            stacklevel=2,
+        )
     return net
 
 

@@ -166,7 +166,7 @@ def test_a_simbench_folder_keeps_its_profiles_and_its_taps_act():
 
 
 def cgmes_files(version):
-    """Two 110 kV nodes, a line of 2 + 8j ohms, an infeed, and a load of 30 MW."""
+    """Two 110 kV nodes, a line of 2 + 8j ohms, a spare one, an infeed, and a load of 30 MW."""
     old = version == 2
     cim = "http://iec.ch/TC57/2013/CIM-schema-cim16#" if old else "http://iec.ch/TC57/CIM100#"
 
@@ -190,11 +190,13 @@ def cgmes_files(version):
         )
 
     ends = [("line", "A", 1), ("line", "B", 2), ("infeed", "A", 1), ("load", "B", 1)]
+    ends += [("spare", "A", 1), ("spare", "B", 2)]
     eq = [
         item("BaseVoltage", "kv", nominalVoltage=110),
         item("Substation", "site", name="Site"),
         item("VoltageLevel", "level", BaseVoltage="#_kv", Substation="#_site"),
         item("ACLineSegment", "line", r=2, x=8, bch=0, gch=0, length=20, BaseVoltage="#_kv"),
+        item("ACLineSegment", "spare", r=1, x=1, bch=0, gch=0, length=2, BaseVoltage="#_kv"),
         item("ExternalNetworkInjection", "infeed", RegulatingControl="#_control"),
         item(
             "RegulatingControl",
@@ -222,7 +224,11 @@ def cgmes_files(version):
         ),
         item("RegulatingControl", "control", False, enabled="true", targetValue=110),
         item("Equipment", "line", False, inService="true"),
-        *(item("Terminal", e + n, False, connected="true") for e, n, _ in ends),
+        item("Equipment", "spare", False, inService="false"),
+        *(
+            item("Terminal", e + n, False, connected=str(not old or e != "spare").lower())
+            for e, n, _ in ends
+        ),
     ]
     tp = [
         *(
@@ -255,7 +261,7 @@ def test_cgmes(tmp_path, version, zipped):
         else:
             (path / name).write_text(text)
     grid = Grid(read_net(path))
-    assert grid.net.bus.name.tolist() == ["A", "B"]
+    assert pp.from_json_string(pp.to_json(grid.net)).bus.name.tolist() == ["A", "B"]
     assert grid.live("load").p_mw.tolist() == [30]
     assert -grid.admittance[0, 1] * grid.base_mva / 110**2 == pytest.approx(1 / (2 + 8j))
 

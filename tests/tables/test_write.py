@@ -20,6 +20,12 @@ def test_no_cell_starts_a_formula(tmp_path, dtype, separator):
     assert frame["=name"].tolist() == NAMES
 
 
+def test_appending_adds_rows_only(tmp_path):
+    for append in (False, True):
+        write_csv(pd.DataFrame({"a": [1]}), tmp_path / "t.csv", append=append)
+    assert (tmp_path / "t.csv").read_text().split() == ["a", "1", "1"]
+
+
 def test_reading_gives_back_the_names_and_numbers(tmp_path):
     write_csv(
         pd.DataFrame({"value": -1.5}, pd.Index(NAMES, name="name")), tmp_path / "t.csv", index=True

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from functools import cache
 from numbers import Integral, Real
-from typing import Any, ClassVar, Literal, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Literal, NamedTuple, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -37,6 +37,14 @@ class Status(StrEnum):
         return self not in (Status.UNOBSERVABLE, Status.FAILED)
 
 
+class Link(NamedTuple):
+    """The state one step earlier, were this step's state x known: N(offset + gain x, cov)."""
+
+    gain: Array
+    offset: Array
+    cov: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Belief:
     """All that an estimator knows after a step; the run can go on from this alone.
@@ -60,6 +68,8 @@ class Belief:
     """The reported quantities, where they do not follow from `mean` and `cov`."""
     notes: Mapping[str, Any] = field(default_factory=dict)
     """Diagnostics. A number, flag or text becomes a column of the table of steps."""
+    link: Link | None = None
+    """The way back to the belief before, which an estimator with `smooth` set must give."""
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 from gridse.errors import ConvergenceError, InputError, UnobservableError
 from gridse.estimators.base import STEP_ERRORS, Belief, Estimator, Status
 from gridse.estimators.registry import EstimatorLike, resolve
+from gridse.estimators.side_by_side import step_of
+from gridse.estimators.smoothing import Smoother
 from gridse.estimators.tracks import Recorder, Track
 from gridse.linalg.arrays import Array
 from gridse.models.base import Model, as_model
@@ -79,11 +81,13 @@ def run(
         if whole and (result := whole(model, series, belief, uncertainty)) is not None:
             progress(len(series))
             return result
-        recorder = Recorder(model, len(series), uncertainty, keep_cov)
+        keeper = Smoother if getattr(estimator, "smooth", False) else Recorder
+        recorder = keeper(model, len(series), uncertainty, keep_cov)
+        step = step_of(estimator, model)
         for row, frame in enumerate(series):
             try:
                 before = estimator.start(model, frame) if belief is None else belief
-                after = estimator.step(model, before, frame)
+                after = step(model, before, frame)
                 if after.status.usable and not np.isfinite(after.mean).all():
                     raise ConvergenceError("The estimate is not finite.")
                 recorder.record(row, after, frame)

@@ -8,9 +8,13 @@ from gridse.errors import ConvergenceError
 from gridse.estimators.base import Belief
 from gridse.estimators.correction import Correction, Whitener, reading_noise
 from gridse.estimators.kalman import KalmanFilter, gaussian
+from gridse.linalg.arrays import Array
 from gridse.linalg.dense import square_root
 from gridse.models.base import Model
 from gridse.models.series import Frame
+
+_UNDAMPED = 8
+"""Later steps are halved: under a wide prior Gauss-Newton swings about its fixed point."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,14 +45,15 @@ class IEKF(KalmanFilter):
         present, root = frame.present, square_root(cov)
         whiten = Whitener(reading_noise(model, mean, frame, present))
         x, shift, size = mean, np.zeros(len(mean)), np.inf
+        correction: Correction | None = None
         refactor = True
         for iteration in range(1, self.max_iterations + 1):
             residual = whiten((frame.z - model.measure(x[None], frame)[0])[present])
             H = whiten(model.measure_jacobian(x, frame)[present])
-            if refactor:
-                correction = Correction(root, H @ root)
             gradient = root.T @ (H.T @ residual) - shift
-            step = correction.solve(gradient)
+            if correction is None or refactor or not _shrinks(correction, gradient, size):
+                correction = Correction(root, H @ root)
+            step = correction.solve(gradient) * (1.0 if iteration <= _UNDAMPED else 0.5)
             shift, move = shift + step, root @ step
             x, size, before = x + move, np.sqrt(abs(step @ gradient)), size
             if size < self.tolerance or self.max_iterations == 1:
@@ -59,6 +64,11 @@ class IEKF(KalmanFilter):
                 break
             refactor = size > 0.1 * before
         raise ConvergenceError(f"The iterated update did not converge in {iteration} iterations.")
+
+
+def _shrinks(stale: Correction, gradient: Array, size: float) -> bool:
+    """Whether a step by an old factorisation is well below the last one."""
+    return bool(stale.solve(gradient) @ gradient < (0.3 * size) ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)

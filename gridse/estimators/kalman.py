@@ -7,6 +7,7 @@ import numpy as np
 from gridse.errors import ConvergenceError
 from gridse.estimators.base import STEP_ERRORS, Belief, Status
 from gridse.estimators.process import Filter
+from gridse.estimators.smoothing import link_back
 from gridse.estimators.snapshot import static_estimate
 from gridse.linalg.arrays import Array
 from gridse.linalg.dense import symmetric
@@ -18,11 +19,24 @@ from gridse.models.series import Frame
 class KalmanFilter(Filter):
     """A filter with a Gaussian belief. A method writes `update`, and `propagate` if need be."""
 
+    smooth: bool = False
+    """Let each step of a recorded series learn from the later ones too (Rauch-Tung-Striebel)."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        plain = type(self).predict is KalmanFilter.predict
+        self.demand(plain or not self.smooth, "smooth", "false (ekf, iekf and ukf can smooth)")
+
     def propagate(self, model: Model, state: Gaussian, frame: Frame) -> Gaussian:
         """The state after the model's transition, before process noise: f(x) and F P F'."""
         mean = model.transition(state.mean[None], frame)[0]
         F = model.transition_jacobian(state.mean, frame)
         return Gaussian(mean, state.cov if F is None else symmetric(F @ state.cov @ F.T))
+
+    def cross_covariance(self, model: Model, state: Gaussian, frame: Frame) -> Array:
+        """The covariance of the propagated state with `state`: F P."""
+        F = model.transition_jacobian(state.mean, frame)
+        return state.cov if F is None else F @ state.cov
 
     def predict(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         """The belief at `frame`, before its readings."""
@@ -35,7 +49,14 @@ class KalmanFilter(Filter):
         raise NotImplementedError
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
-        return self.correct(model, self.predict(model, belief, frame), frame)
+        predicted = self.predict(model, belief, frame)
+        after = self.correct(model, predicted, frame)
+        if not self.smooth:
+            return after
+        cross = self.cross_covariance(model, gaussian(belief), frame)
+        if after.status is Status.FALLBACK:
+            cross = np.zeros_like(cross)  # This estimate owes nothing to the one before.
+        return replace(after, link=link_back(gaussian(belief), gaussian(predicted), cross))
 
     def correct(self, model: Model, predicted: Belief, frame: Frame) -> Belief:
         """`update`, made safe: with no readings the prediction stands, on failure WLS does."""

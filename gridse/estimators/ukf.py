@@ -49,6 +49,10 @@ class UKF(KalmanFilter):
     def propagate(self, model: Model, state: Gaussian, frame: Frame) -> Gaussian:
         return propagate_unscented(model, state, frame, self.alpha, self.beta, self.kappa)
 
+    def cross_covariance(self, model: Model, state: Gaussian, frame: Frame) -> Array:
+        root = square_root(state.cov)
+        return self.regress(lambda x: model.transition(x, frame), state.mean, root).slope @ root.T
+
     def update(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         mean, cov = gaussian(belief)
         present, root, n = frame.present, square_root(cov), len(mean)

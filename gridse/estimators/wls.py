@@ -13,6 +13,8 @@ from gridse.models.base import Model, Outputs
 from gridse.models.series import Frame, Series
 from gridse.models.tracking import TrackingModel
 
+_NOTES = ("iterations", "misfit", "fitted", "fitted_std")
+
 
 @dataclass(frozen=True, kw_only=True)
 class WLS(Estimator):
@@ -28,6 +30,8 @@ class WLS(Estimator):
     tolerance: float = 1e-8
     """Stop once no voltage changes by more than this, in per unit or radians."""
     max_iterations: int = 50
+    fitted: bool = False
+    """On a grid, note what each meter would read ("fitted"), and how surely ("fitted_std")."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,6 +72,7 @@ class WLS(Estimator):
             z,
             std,
             uncertainty=uncertainty,
+            fitted=self.fitted,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
         )
@@ -86,6 +91,7 @@ class WLS(Estimator):
         for row in np.flatnonzero(blind):
             status[row] = Status.UNOBSERVABLE.value
             reason[row] = str(model.observability.error(open_nodes[row]))
+        notes = {name: getattr(fit, name) for name in _NOTES}
         return Track(
             mean=model.state_readout.read(fit.voltage),
             std=None,
@@ -94,5 +100,5 @@ class WLS(Estimator):
             value_std=fit.std,
             status=status,
             reason=reason,
-            notes={"iterations": fit.iterations, "misfit": fit.misfit},
+            notes={name: note for name, note in notes.items() if note is not None},
         )

@@ -26,6 +26,9 @@ class Fit:
     iterations: Array
     misfit: Array
     """The weighted sum of squared residuals."""
+    fitted: Array | None = None
+    """(T, m) what each meter would read, missing ones too, where that was asked for."""
+    fitted_std: Array | None = None
 
     @property
     def converged(self) -> Mask:
@@ -107,6 +110,7 @@ class Fitter:
         *,
         start: Complex | None = None,
         uncertainty: bool = True,
+        fitted: bool = False,
         tolerance: float = 1e-8,
         max_iterations: int = 50,
     ) -> Fit:
@@ -114,7 +118,7 @@ class Fitter:
 
         Otherwise the start is the grid at no load; if that fails, the net's own power flow.
         """
-        settings = (uncertainty, float(tolerance), int(max_iterations))
+        settings = (uncertainty, fitted, float(tolerance), int(max_iterations))
         if start is not None:
             return self._solve(z, std, start, False, *settings)
         fit = self._solve(z, std, self._turned(self.ports.no_load_voltage, z), True, *settings)
@@ -135,6 +139,7 @@ class Fitter:
         start: Complex,
         cold: bool,
         uncertainty: bool,
+        fitted: bool,
         tolerance: float,
         most: int,
     ) -> Fit:
@@ -144,6 +149,8 @@ class Fitter:
             np.empty((steps, width)),
             np.empty((steps if uncertainty else 0, width)),
             np.empty((steps, 3)),
+            np.empty((steps if fitted else 0, z.shape[1])),
+            np.empty((steps if fitted and uncertainty else 0, z.shape[1])),
         )
         held = angle_references(self.ports, self.meters, ~np.isnan(z)).astype(float, order="C")
         z, std = (np.require(table, float, ["C", "W"]) for table in (z, std))
@@ -151,13 +158,16 @@ class Fitter:
         fit_series(self._problem, self._report, *arguments, out)
         iterations, _, misfit = out.progress.T
         failed = np.isnan(out.voltage[:, 0])
-        out.value[failed] = out.std[failed[: len(out.std)]] = misfit[failed] = np.nan
+        for table in (out.value, out.std, misfit, out.fitted, out.fitted_std):
+            table[failed[: len(table)]] = np.nan
         return Fit(
             out.voltage.view(complex),
             out.value,
             out.std if uncertainty else None,
             iterations,
             misfit,
+            out.fitted if fitted else None,
+            out.fitted_std if fitted and uncertainty else None,
         )
 
     def _turned(self, voltage: Complex, z: Array) -> Complex:

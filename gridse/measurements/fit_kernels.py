@@ -87,6 +87,9 @@ class Solution(NamedTuple):
     """Empty if not wanted."""
     progress: Array
     """Three columns: iterations, the size of the last step, and the sum of squared residuals."""
+    fitted: Array
+    """What the meters would read; empty if not wanted."""
+    fitted_std: Array
 
 
 class _Work(NamedTuple):
@@ -123,6 +126,7 @@ def fit_series(
     value, spread, best = pairs(count), pairs(count), pairs(out.value.shape[1])
     jacobian, nothing = blocks(len(report.sensors.rows.node)), no_readings(count)
     cov = blocks(len(work.gain) if len(out.std) else 0)
+    meter_spread, by_meter = pairs(len(work.value)), pairs(out.fitted.shape[1])
     for row in range(0, len(z), WIDTH):
         load_readings(problem.sensors, z, std, row, work.readings)
         load_pairs(start, row, work.voltage)
@@ -137,6 +141,12 @@ def fit_series(
             selected_inverse(problem.pattern, work.gain, cov)
             deviations(report.terms, jacobian, cov, spread)
         save_columns(report.sensors, value, spread, best, row, out.value, out.std)
+        if len(out.fitted_std):
+            deviations(problem.terms, work.jacobian, cov, meter_spread)
+        if len(out.fitted):
+            save_columns(
+                problem.sensors, work.value, meter_spread, by_meter, row, out.fitted, out.fitted_std
+            )
 
 
 @helper

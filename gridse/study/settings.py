@@ -12,10 +12,13 @@ from gridse.estimators.base import Estimator
 from gridse.estimators.registry import name_of, resolve
 from gridse.measurements.noise import Noise
 from gridse.network.loading import load_grid
+from gridse.study.mismatch import Mismatch
 from gridse.study.profile_scenario import ProfileScenario
 from gridse.study.scenario import Scenario
 from gridse.study.sections import Settings
 from gridse.study.study_file import read_study_file
+from gridse.study.transient import Transient
+from gridse.study.transient_scenario import TransientScenario
 from gridse.tables.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -46,6 +49,10 @@ class Study(Settings):
     """The standard deviation of each load about its profile, as a share; 0 turns it off."""
     slack_wander: float = Field(0.002, ge=0)
     """The standard deviation of the slack's voltage, in per unit; 0 turns it off."""
+    truth: Mismatch = Mismatch()
+    """How the simulated grid differs from the estimators' model of it."""
+    transient: Transient | None = None
+    """Simulate the generators' swings at PMU rate, in place of a load profile."""
     reading: dict[str, Any] = Field(default_factory=dict)
     """How to read the profile and plan files, where they are ambiguous."""
 
@@ -72,7 +79,8 @@ class Study(Settings):
 
     def scenario(self) -> Scenario:
         """What the study simulates."""
-        return ProfileScenario(self, load_grid(self.grid))
+        kind = ProfileScenario if self.transient is None else TransientScenario
+        return kind(self, load_grid(self.grid))
 
     def labelled(self) -> dict[str, Estimator]:
         """The estimators by their labels in tables. A name that repeats gets a number."""

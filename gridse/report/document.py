@@ -1,0 +1,165 @@
+"""The frame of every page: sections of text, tables and figures, in one file with no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypeAlias
+
+import jinja2
+import matplotlib.style
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gridse.errors import InputError
+from gridse.report.style import INK
+from gridse.report.wording import NOTHING, moment, number
+
+_WIDTH = 8.6
+_LOOK = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.edgecolor": "#666666",
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "text.color": INK,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "gridse",
+}
+
+Panel: TypeAlias = Callable[..., object]
+"""Draws on the axes that it is given as `ax`."""
+
+
+@dataclass(frozen=True)
+class Lead:
+    """A finding, set off from the other paragraphs."""
+
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A frame's columns, without its index. Numbers and times are formatted; text stays text."""
+
+    frame: pd.DataFrame
+    caption: str
+    strong: pd.DataFrame | None = None
+    """Flags for the cells to set in bold, with the frame's index and some of its columns."""
+    folded: bool = False
+    """Whether the reader has to open it."""
+    most: int = 200
+    """Further rows are counted, not shown."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure of panels, which share one legend."""
+
+    panels: Sequence[Panel]
+    caption: str
+    columns: int = 2
+    height: float = 2.6
+    """Of each row, in inches."""
+
+
+Block: TypeAlias = str | Lead | Table | Picture
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and what stands under it. With no blocks it is left out."""
+
+    title: str
+    blocks: Sequence[Block]
+
+
+def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section]) -> Path:
+    """Draw the figures and write the page."""
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("gridse.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters.update(kind=lambda block: type(block).__name__, image=_image, cells=_cells)
+    shown = [section for section in sections if section.blocks]
+    html = pages.get_template("page.html").render(
+        title=title, subtitle=subtitle, sections=shown, version=version("gridse")
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(html, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from None
+    return path
+
+
+def _image(picture: Picture) -> str:
+    """The figure as the address of a vector image, whatever matplotlib's settings are."""
+    columns = min(picture.columns, len(picture.panels))
+    rows = -(-len(picture.panels) // columns)
+    with matplotlib.style.context(["default", _LOOK]), warnings.catch_warnings():
+        # The browser sets the text, so it may have letters that matplotlib's font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure((_WIDTH, rows * picture.height), layout="constrained")
+        grid = figure.add_gridspec(rows, columns, wspace=0.04, hspace=0.04)
+        panels = [figure.add_subplot(grid[place]) for place in range(len(picture.panels))]
+        for draw, ax in zip(picture.panels, panels, strict=True):
+            draw(ax=ax)
+        _share_legend(figure, panels)
+        figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _share_legend(figure: Figure, panels: list[Axes]) -> None:
+    entries = {}
+    for ax in panels:
+        if own := ax.get_legend():
+            labels = [text.get_text() for text in own.get_texts()]
+            entries.update(zip(labels, own.legend_handles, strict=True))
+            own.remove()
+    if entries:
+        columns = max(min(len(entries), 110 // (max(map(len, entries)) + 8)), 1)
+        rows = -(-len(entries) // columns)
+        shared = figure.legend(
+            list(entries.values()),
+            ["x"] * len(entries),
+            loc="outside upper center",
+            ncols=-(-len(entries) // rows),
+            frameon=False,
+        )
+        for text, label in zip(shared.get_texts(), entries, strict=True):
+            text.set_text(label)
+        figure.set_figheight(figure.get_figheight() + 0.1 + 0.19 * rows)
+
+
+def _cells(table: Table) -> list[list[tuple[str, str]]]:
+    """The heading, then each row, as the text and the class of each cell."""
+    frame = table.frame.head(table.most)
+    strong = pd.DataFrame() if table.strong is None else table.strong
+    columns = []
+    for name, values in frame.items():
+        texts = [_text(value) for value in values]
+        figures = all(text[:1] in "0123456789+∞\N{MINUS SIGN}" + NOTHING for text in texts)
+        side = "number" if figures and max(map(len, texts), default=0) < 24 else ""
+        flags = strong[name].head(table.most) if name in strong else [False] * len(texts)
+        kinds = [f"{side} strong" if flag else side for flag in flags]
+        columns.append([(str(name), side), *zip(texts, kinds, strict=True)])
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _text(value: object) -> str:
+    if value is None or value is pd.NA or value is pd.NaT:
+        return NOTHING
+    if isinstance(value, pd.Timestamp):
+        return moment(value)
+    return number(value) if isinstance(value, float) else str(value)

@@ -1,0 +1,80 @@
+"""A grid drawn from its table of elements, with values on its buses or branches."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection
+from matplotlib.colors import ListedColormap
+
+from gridse.report.graph_layout import placed
+from gridse.report.style import INK, axes, literal
+
+HEAT = ListedColormap(colormaps["magma_r"](np.linspace(0.06, 0.92, 256)))
+"""From light for little to dark for much."""
+
+_MOST_AS_VECTORS = 400
+
+
+class GridMap:
+    """Where the buses of `network.geometry.element_table` lie, and ways to draw on them."""
+
+    def __init__(self, elements: pd.DataFrame) -> None:
+        buses = elements[elements.element_type == "bus"]
+        self._buses, self._slack = pd.Index(buses.element), buses.element[buses.slack]
+        rows = elements[elements.from_bus.isin(self._buses) & elements.to_bus.isin(self._buses)]
+        self._branches = pd.MultiIndex.from_frame(rows[["element_type", "element"]])
+        sides = [self._buses.get_indexer(rows[side].astype(int)) for side in ("from_bus", "to_bus")]
+        self._ends = np.column_stack(sides)
+        self._xy, self.has_coordinates = placed(buses[["x", "y"]].to_numpy(float), self._ends)
+        self.dot = float(np.clip(2500 / len(buses), 1.5, 60))
+        """The area of a bus's marker, in square points."""
+        self._rasterized = len(buses) > _MOST_AS_VECTORS
+
+    def draw(self, ax: Axes | None = None) -> Axes:
+        """The bare grid in grey, with a square around each slack."""
+        ax = axes(ax)
+        ax.set_axis_off()
+        width = 0.4 if self._rasterized else 0.8
+        self._lines(ax, self._ends, color="#b4b4b4", linewidth=width, zorder=1)
+        self.mark(ax, self._buses, s=self.dot / 5, color="#b4b4b4", linewidths=0, zorder=2)
+        square = {"marker": "s", "facecolors": "none", "edgecolors": INK, "linewidths": 0.8}
+        self.mark(ax, self._slack, s=2 * self.dot + 30, **square)
+        ax.margins(0.05)
+        return ax
+
+    def mark(self, ax: Axes, buses: Iterable[int], **style: Any) -> Collection:
+        """Markers on some buses, in the style of `Axes.scatter`."""
+        x, y = self._xy[self._buses.get_indexer(pd.Index(buses))].T
+        usual = {"s": self.dot, "zorder": 4, "rasterized": len(x) > _MOST_AS_VECTORS}
+        return ax.scatter(x, y, **usual | style)
+
+    def shade_buses(self, ax: Axes, values: pd.Series, **style: Any) -> Collection:
+        """Colour buses by values that are indexed by their labels; the largest lie on top."""
+        values = values[values.index.isin(self._buses)].dropna().sort_values()
+        rim = {"edgecolors": "#555555", "linewidths": 0 if self._rasterized else 0.3}
+        usual = {"c": values.to_numpy(), "cmap": HEAT, "zorder": 3, **rim}
+        return self.mark(ax, values.index, **usual | style)
+
+    def shade_branches(self, ax: Axes, values: pd.Series, **style: Any) -> Collection:
+        """Colour branches by values that are indexed by element_type and element."""
+        shades = values.reindex(self._branches).to_numpy(float)
+        order = np.argsort(shades)[: np.count_nonzero(~np.isnan(shades))]
+        width = 1.0 if self._rasterized else 2.5
+        usual = {"array": shades[order], "cmap": HEAT, "linewidth": width, "zorder": 3}
+        return self._lines(ax, self._ends[order], capstyle="round", **usual | style)
+
+    def _lines(self, ax: Axes, ends: Any, **style: Any) -> Collection:
+        lines = LineCollection(self._xy[ends], rasterized=self._rasterized, **style)
+        return ax.add_collection(lines)
+
+
+def colour_bar(ax: Axes, shaded: Collection, label: str) -> None:
+    """The scale of what was shaded, beside its axes."""
+    bar = ax.figure.colorbar(shaded, ax=ax, shrink=0.8, aspect=25, pad=0.01)
+    bar.set_label(literal(label))
+    bar.locator = ticker.MaxNLocator(5)
+    bar.ax.spines[:].set_visible(False)

@@ -1,0 +1,86 @@
+"""Quantities, numbers and times as a reader sees them."""
+
+import math
+from collections.abc import Iterable
+
+import pandas as pd
+
+NOTHING = "\N{EN DASH}"
+
+_NAMES = {
+    "vm_pu": "voltage magnitude",
+    "va_degree": "voltage angle",
+    "p_mw": "active power",
+    "q_mvar": "reactive power",
+    "loading_percent": "loading",
+    "p_from_mw": "active line flow",
+    "q_from_mvar": "reactive line flow",
+    "p_hv_mw": "active transformer flow",
+    "q_hv_mvar": "reactive transformer flow",
+    "delta_degree": "rotor angle",
+    "speed_pu": "rotor speed",
+    "eq_pu": "q-axis transient voltage",
+    "ed_pu": "d-axis transient voltage",
+    "p_mech_pu": "mechanical power",
+    "e_field_pu": "field voltage",
+}
+_UNITS = {"pu": "pu", "degree": "degrees", "mw": "MW", "mvar": "Mvar", "percent": "%", "ka": "kA"}
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def name_of(quantity: str) -> str:
+    """A quantity in words."""
+    return _NAMES.get(quantity, quantity)
+
+
+def title_of(quantity: str) -> str:
+    """The same, to begin a line with."""
+    return _NAMES[quantity].capitalize() if quantity in _NAMES else quantity
+
+
+def with_unit(text: str, quantity: str) -> str:
+    """A label followed by the quantity's unit."""
+    unit = _UNITS.get(quantity.rpartition("_")[2])
+    return f"{text} ({unit})" if unit else text
+
+
+def number(value: float, zeros: bool = True) -> str:
+    """Three significant digits, with or without the zeros at their end."""
+    if not math.isfinite(value):
+        return NOTHING if math.isnan(value) else "∞"
+    digits, power = f"{value:.2e}".split("e")
+    if value == 0 or -4 <= int(power) < 6:
+        digits, power = f"{value:,.{max(2 - int(power), 0) if value else 0}f}", ""
+    if not zeros and "." in digits:
+        digits = digits.rstrip("0").rstrip(".")
+    if power:
+        scale = "10" + str(int(power)).translate(_RAISED)
+        digits = scale if digits == "1" else f"{digits}\N{MULTIPLICATION SIGN}{scale}"
+    return digits.replace("-", "\N{MINUS SIGN}")
+
+
+def percent(share: float, decimals: int = 1) -> str:
+    """A share. Only all reads as 100 %."""
+    if math.isnan(share):
+        return NOTHING
+    shown = min(100 * share, 100 - 10.0**-decimals) if share < 1 else 100 * share
+    return f"{shown:.{decimals}f}\N{NO-BREAK SPACE}%"
+
+
+def moment(time: object) -> str:
+    """A date, a time in seconds or a step number."""
+    if isinstance(time, pd.Timestamp):
+        shown = f"{time:%Y-%m-%d %H:%M:%S.%f}"[:-3].removesuffix(".000")
+        return shown.removesuffix(":00")
+    return f"{round(time, 3):.12g} s" if isinstance(time, float) else f"step {time}"
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    """As in "1 bus" and "1,200 buses"."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def joined(words: Iterable[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last

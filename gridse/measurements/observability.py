@@ -3,17 +3,22 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from gridse.errors import UnobservableError, listing
-from gridse.linalg.arrays import Mask
+from gridse.linalg.arrays import Array, Complex, Indices, Mask
 from gridse.linalg.pattern import Layout, fill_reducing_order, unsigned
 from gridse.measurements.fit import angle_references, with_balances
-from gridse.measurements.function import Channels
+from gridse.measurements.function import Channels, Readout
 from gridse.measurements.gain_kernels import coupled_nodes, products
 from gridse.measurements.observability_kernels import project_on_null_space
 from gridse.measurements.sensor_kernels import Sense, linearise_sensors
+from gridse.network.grid import Grid
 from gridse.network.ports import Ports
 from gridse.network.powerflow import as_pairs
+
+STILL = 1e-6
+"""A voltage that moves by less than this in `Observability.freedom` is determined."""
 
 
 def plain_twin(ports: Ports) -> Ports:
@@ -39,18 +44,14 @@ class Observability:
 
     def __init__(self, ports: Ports, meters: Channels) -> None:
         self.ports, self.meters = ports, meters
-        self._sensors = sensors = with_balances(
-            plain_twin(ports), meters, np.flatnonzero(ports.bus < 0)
-        )
-        ones = np.ones((1, meters.width))
-        z = ones * 0.0
-        z[0, meters.column[meters.part == 0]] = meters.unit[meters.part == 0]
+        self._twin = plain_twin(ports)
+        self._sensors = sensors = with_balances(self._twin, meters, np.flatnonzero(ports.bus < 0))
         flat = as_pairs(np.ones(ports.size))
-        self._derivatives = linearise_sensors(sensors, flat, z, 1e-3 * z + 1e-3 * (z == 0))[1]
+        self._derivatives = linearise_sensors(sensors, flat, *_unit_readings(meters))[1]
         edges = coupled_nodes(sensors.rows)
         layout = Layout(fill_reducing_order(ports.size, *edges), *edges)
         self._pattern, self._terms = layout.pattern, products(sensors.rows, layout)
-        self._with_all = self._undetermined(ones > 0)[0]
+        self._with_all = self._undetermined(np.ones((1, meters.width), dtype=bool))[0]
 
     def undetermined(self, present: Mask) -> Mask:
         """For the readings present (T, m): which of the circuit's nodes (T, N) are left open."""
@@ -65,24 +66,64 @@ class Observability:
         buses = grid.buses[nodes[grid.node]].tolist()
         return UnobservableError(
             f"The readings do not determine the voltage at {len(buses)} of {len(grid.buses)} "
-            f"buses: {listing(buses)}. Add meters or pseudo-measurements there.",
+            f"buses: {listing(bus_names(grid, buses))}. Add meters or pseudo-measurements there.",
             buses,
         )
 
-    def _undetermined(self, present: Mask) -> Mask:
-        sensors, ports = self._sensors, self.ports
-        padded = np.hstack([present, np.zeros((len(present), 1), dtype=bool)])
-        counted = padded[:, sensors.column] | (sensors.column < 0).all(axis=1, keepdims=True)
-        counted &= counted.all(axis=2, keepdims=True) | (sensors.sense != Sense.CURRENT)[:, None]
+    def freedom(self, present: Mask) -> Complex:
+        """(T, nodes): a random change of angle + j log |V| that the readings (T, m) do not see."""
+        ports = self.ports
         out = np.empty((len(present), 2 * ports.size))
         project_on_null_space(
             self._pattern,
             self._terms,
             self._derivatives,
-            counted.reshape(len(present), -1).astype(float, order="C"),
+            self._counted(present).reshape(len(present), -1).astype(float, order="C"),
             unsigned(ports.circuit.slack),
             angle_references(ports, self.meters, present).astype(float, order="C"),
             np.random.default_rng(0).uniform(1.0, 2.0, (1, 2 * ports.size)),
             out,
         )
-        return ~(np.abs(out.view(complex)[:, : ports.circuit.size]) < 1e-6)
+        return out.view(complex)
+
+    def counted(self, present: Mask) -> Indices:
+        """The meters that count, of those present (m,)."""
+        columns = self._sensors.column[self._counted(present[None])[0]]
+        return np.sort(columns[columns >= 0])
+
+    def phasor_pairs(self) -> Indices:
+        """(pairs, 2): the meters of each current's magnitude and angle, which count together."""
+        columns = self._sensors.column[self._sensors.sense == Sense.CURRENT]
+        return columns[(columns >= 0).all(axis=1)]
+
+    def jacobian(self, wanted: Channels) -> sparse.csr_array:
+        """The twin's derivative (columns, 2 nodes) of any channels, in per unit."""
+        wanted = wanted._replace(unit=np.ones(len(wanted.unit)))
+        flat = np.ones(self.ports.size, dtype=complex)
+        return Readout(self._twin, wanted).jacobian(flat, *_unit_readings(wanted))
+
+    def _undetermined(self, present: Mask) -> Mask:
+        return ~(np.abs(self.freedom(present)[:, : self.ports.circuit.size]) < STILL)
+
+    def _counted(self, present: Mask) -> Mask:
+        sensors = self._sensors
+        padded = np.hstack([present, np.zeros((len(present), 1), dtype=bool)])
+        counted = padded[:, sensors.column] | (sensors.column < 0).all(axis=1, keepdims=True)
+        lone = (sensors.sense == Sense.CURRENT)[:, None] & ~counted.all(axis=2, keepdims=True)
+        return counted & ~lone
+
+
+def bus_names(grid: Grid, buses: list[int]) -> list[str]:
+    """Each bus's label, and its name if it has one."""
+    names = grid.net.bus.name.reindex(buses)
+    return [
+        f"{label} ({name})" if named and str(name) not in ("", str(label)) else str(label)
+        for label, name, named in zip(buses, names, names.notna(), strict=True)
+    ]
+
+
+def _unit_readings(meters: Channels) -> tuple[Array, Array]:
+    """Readings (1, m) of 1 pu at angle 0, about which a current phasor is linear."""
+    z = np.zeros((1, meters.width))
+    z[0, meters.column[meters.part == 0]] = meters.unit[meters.part == 0]
+    return z, 1e-3 * z + 1e-3 * (z == 0)

@@ -1,0 +1,213 @@
+"""What a set of meters determines, which of them it cannot spare, and what it lacks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from gridse.errors import UnobservableError, listing
+from gridse.linalg.arrays import Array, Indices, Mask
+from gridse.measurements.fit import angle_references
+from gridse.measurements.function import channels, meter_channels, side_by_side
+from gridse.measurements.meters import METER_KEY, meter_labels
+from gridse.measurements.observability import STILL, Observability, bus_names
+from gridse.models.tracking import TrackingModel
+
+_RANK = 1e-8
+_RIDGE = 1e-14
+_KEEP_METERED = {"va": 1e2, "v": 1e1}
+"""Voltages are left to the meters where they can be, since loads are easier to guess."""
+_REMEDY = (
+    "Add meters, or ask for pseudo-measurements of the loads with pseudo='ratings' or "
+    "pseudo='profiles' (--pseudo). `gridse check` shows more."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ObservabilityCheck:
+    """Numerical observability of a grid with the meters that are `present`. Print it."""
+
+    model: TrackingModel
+    present: Mask
+
+    @property
+    def observable(self) -> bool:
+        """Whether the meters determine every voltage."""
+        return not self.buses
+
+    @cached_property
+    def buses(self) -> list[int]:
+        """The labels of the buses whose voltage is left open."""
+        grid = self.model.grid
+        return grid.buses[self._open[grid.node]].tolist()
+
+    @cached_property
+    def islands(self) -> list[list[int]]:
+        """Those buses in groups, largest first. Flows are known within a group, not between."""
+        grid, ends = self.model.grid, self.model.grid.circuit.ends
+        moves = self._freedom[ends]
+        rigid = ends[np.abs(moves[:, 0] - moves[:, 1]) < STILL]
+        links = sparse.coo_array((np.ones(len(rigid)), tuple(rigid.T)), (grid.circuit.size,) * 2)
+        island = connected_components(links, directed=False)[1][grid.node]
+        loose = self._open[grid.node]
+        groups = pd.Series(grid.buses[loose]).groupby(island[loose], sort=False)
+        return sorted((group.tolist() for _, group in groups), key=len, reverse=True)
+
+    @cached_property
+    def critical(self) -> pd.DataFrame:
+        """The meters that no others check: without one of them, more of the state is open.
+
+        Whatever such a meter reads, its residual is zero. So they are found by fitting random
+        readings, with  [I H; H' 0] [r; x] = [z; 0].
+        """
+        rank, counted = self._rank, self._rank.counted(self.present)
+        H = sparse.vstack([rank.jacobian(rank.meters)[counted], self._given[self._known]])
+        rows, columns = H.shape
+        system = sparse.block_array([[sparse.eye_array(rows), H], [H.T, None]], format="csc")
+        ridge = sparse.diags_array(np.repeat([0.0, _RIDGE], [rows, columns]))
+        solver = splu(sparse.csc_array(system - ridge))
+        z = np.zeros((rows + columns, 4))
+        z[:rows] = np.random.default_rng(0).normal(size=(rows, 4))
+        fit = solver.solve(z)
+        fit += solver.solve(z - system @ fit)
+        residual = np.full((len(self.present), 4), np.inf)
+        residual[counted] = fit[: len(counted)]
+        size = np.linalg.norm(residual, axis=1)
+        pairs = rank.phasor_pairs()
+        pairs = pairs[np.isfinite(size[pairs]).all(axis=1)]
+        size[pairs] = np.linalg.svd(residual[pairs], compute_uv=False)[:, 1:]
+        return self.model.meters[size < _RANK]
+
+    @cached_property
+    def missing(self) -> pd.DataFrame:
+        """The fewest bus meters or pseudo-measurements that would make every voltage known.
+
+        In terms of what a power flow is given, the meters are a matrix. Its pivoted QR
+        factorisation finds as many of those states as they can determine; the rest are missing.
+        """
+        model, rank = self.model, self._rank
+        moving = np.abs(self._given @ self._freedom.view(float)) > STILL * 1e-3
+        states = np.flatnonzero(moving & ~self._known & (not self.observable))
+        kinds = self._kinds[states]
+        weights = np.array([_KEEP_METERED.get(kind, 1.0) for kind in kinds])
+        meters = rank.jacobian(rank.meters)[rank.counted(self.present)]
+        lacking = _dependent_columns(_by_states(meters, self._given, states), weights)
+        buses = model.grid.buses[model.ports.bus[states[lacking] // 2]]
+        table = pd.DataFrame(
+            {
+                "measurement_type": kinds[lacking],
+                "element_type": "bus",
+                "element": buses,
+                "side": "",
+            }
+        )
+        table = table[self._needed(table, states[lacking] // 2)]
+        return table.sort_values(["element", "measurement_type"], ignore_index=True)[METER_KEY]
+
+    def error(self) -> UnobservableError:
+        """The refusal of these meters, with the remedy."""
+        return UnobservableError(" ".join([*self._findings(8), _REMEDY]), self.buses)
+
+    def describe(self, most: int = 30) -> list[str]:
+        """The findings as lines of text, each list cut short after `most` items."""
+        lines = self._findings(most)
+        if len(self.islands) > 1:
+            lines.append(f"They form {len(self.islands)} islands, between which flows are unknown:")
+            for island in self.islands[:most]:
+                lines.append(f"  {listing(bus_names(self.model.grid, island), most)}")
+            if len(self.islands) > most:
+                lines.append(f"  and {len(self.islands) - most} more")
+        critical = listing(meter_labels(self.critical), most) if len(self.critical) else "none"
+        lines.append(f"Critical meters, whose errors cannot be detected: {critical}.")
+        return lines if self.observable else [*lines, _REMEDY.partition(" `")[0]]
+
+    def __str__(self) -> str:
+        return "\n".join(self.describe())
+
+    def _findings(self, most: int) -> list[str]:
+        grid, count = self.model.grid, int(self.present.sum())
+        if self.observable:
+            return [
+                f"{grid.name} is observable: {count} meters determine all {len(grid.buses)} buses."
+            ]
+        wanted = self.missing.groupby("element").measurement_type.agg(" and ".join)
+        names = bus_names(grid, wanted.index.tolist())
+        places = [f"{kinds} at bus {name}" for kinds, name in zip(wanted, names, strict=True)]
+        return [
+            f"{grid.name} is unobservable: its {count} meters leave the voltage open at "
+            f"{len(self.buses)} of {len(grid.buses)} buses: "
+            f"{listing(bus_names(grid, self.buses), most)}.",
+            f"It takes {len(self.missing)} more, such as {listing(places, most)}.",
+        ]
+
+    def _needed(self, added: pd.DataFrame, nodes: Indices) -> Mask:
+        """How coupled busbars share their power may stay open, if their voltage is known."""
+        ports, needed = self.model.ports, np.ones(len(added), dtype=bool)
+        shared = np.flatnonzero(np.bincount(ports.host)[ports.host[nodes]] > 1)
+        if len(shared):
+            both = side_by_side(self._rank.meters, meter_channels(ports, added))
+            present = np.tile(np.append(self.present, needed), (len(shared), 1))
+            present[np.arange(len(shared)), len(self.present) + shared] = False
+            needed[shared] = Observability(ports, both).undetermined(present).any(axis=1)
+        return needed
+
+    @property
+    def _rank(self) -> Observability:
+        return self.model.observability
+
+    @cached_property
+    def _freedom(self) -> Array:
+        return self._rank.freedom(self.present[None])[0]
+
+    @cached_property
+    def _open(self) -> Mask:
+        return self._rank.undetermined(self.present[None])[0]
+
+    @cached_property
+    def _kinds(self) -> Array:
+        """(2 nodes,) the two things that a power flow is given at each node."""
+        return np.array([["p", "q"], ["p", "v"], ["va", "v"]], object)[
+            self.model.ports.kind
+        ].ravel()
+
+    @cached_property
+    def _given(self) -> sparse.csr_array:
+        """Their derivative, a square matrix."""
+        ports = self.model.ports
+        at_nodes = channels(ports, ports.balance.repeat(2), self._kinds)
+        voltages = np.isin(self._kinds, ["v", "va"])
+        port = np.where(voltages, ports.voltage.repeat(2), at_nodes.port)
+        return self._rank.jacobian(at_nodes._replace(port=port))
+
+    @cached_property
+    def _known(self) -> Mask:
+        """Which of them need no meter: zero injections and the reference angles."""
+        ports = self.model.ports
+        known = (ports.bus < 0).repeat(2)
+        held = angle_references(ports, self._rank.meters, self.present[None])[0]
+        known[2 * ports.circuit.slack[held]] = True
+        return known
+
+
+def _by_states(meters: sparse.csr_array, given: sparse.csr_array, states: Indices) -> Array:
+    """Some columns of  meters given^-1, less the rows that are zero, a few hundred at a time."""
+    solver = splu(sparse.csc_array(given))
+    blocks = [sparse.csc_array((meters.shape[0], 0))]
+    for first in range(0, len(states), 256):
+        chosen = sparse.eye_array(given.shape[0], format="csc")[:, states[first : first + 256]]
+        block = meters @ solver.solve(chosen.toarray())
+        blocks.append(sparse.csc_array(np.where(np.abs(block) > 1e-11, block, 0.0)))
+    matrix = sparse.csr_array(sparse.hstack(blocks))
+    return matrix[np.flatnonzero(np.diff(matrix.indptr))].toarray()
+
+
+def _dependent_columns(matrix: Array, weights: Array) -> Indices:
+    """The columns that are left when a basis is picked, by preference from the heavy ones."""
+    if not matrix.size:
+        return np.arange(matrix.shape[1])
+    triangle, order = linalg.qr(matrix * weights, mode="r", pivoting=True)
+    return order[(np.abs(triangle.diagonal()) > _RANK * 1e1).sum() :]

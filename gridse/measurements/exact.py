@@ -1,0 +1,94 @@
+"""What is known exactly: buses that draw no power, and readings with no error."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError, listing
+from gridse.linalg.arrays import Array, Mask
+from gridse.measurements.meters import Measurements
+from gridse.network.elements import Elements
+from gridse.network.grid import Grid
+
+_NEGLIGIBLE = 1e-6
+"""A deviation below this share of a bus's rating, on a reading of 0, counts as none."""
+_FLOOR = 1e-2
+"""A reading with no error gets this share of the usual deviation of its type."""
+_USUAL = {"v": 1e-3, "va": 0.05, "ia": 0.2, "f": 0.005, "speed": 1e-4}
+"""The usual deviations, where no meter of the type states one. Of power it is 1 %."""
+
+
+def zero_readings(readings: Measurements, grid: Grid) -> Mask:
+    """The meters that only say that a bus draws no power: 0 with no deviation, at every step.
+
+    One of P and Q is enough at a bus with nothing connected; elsewhere it takes both.
+    """
+    meters = readings.meters
+    found = np.zeros(len(meters), dtype=bool)
+    first = (readings.value[0] == 0) | np.isnan(readings.value[0])
+    if not (columns := np.flatnonzero(first)).size:
+        return found
+    rows = meters.iloc[columns]
+    bus = grid.buses.get_indexer(rows.element)
+    value, std = readings.value[:, columns], readings.std[:, columns]
+    zero = (value == 0) & (std <= _NEGLIGIBLE * grid.rating[bus])
+    zero = (
+        zero.all(axis=0) | zero.any(axis=0) & (zero | np.isnan(value)).all(0) & ~grid.injecting[bus]
+    )
+    zero &= (rows.element_type == "bus").to_numpy() & ~grid.regulated[bus]
+    p, q = (zero & (rows.measurement_type == kind).to_numpy() for kind in "pq")
+    both = rows.element.isin(set(rows.element[p]) & set(rows.element[q])).to_numpy()
+    found[columns] = (p | q) & (both | ~grid.injecting[bus])
+    return found
+
+
+def with_floors(readings: Measurements, grid: Grid) -> Measurements:
+    """The readings with a small deviation in place of each that is zero."""
+    if np.fmin.reduce(readings.std, axis=None) > 0:
+        return readings
+    std, kinds = readings.std.copy(), readings.meters.measurement_type.to_numpy()
+    mva = 0.01 * np.median(grid.rating)
+    usual = {**_USUAL, "p": mva, "q": mva, "i": mva / np.sqrt(3) / np.median(grid.circuit.kv)}
+    for kind in set(kinds):
+        own: Array = std[:, kinds == kind]
+        stated = own[own > 0]
+        own[own == 0] = _FLOOR * (np.median(stated) if stated.size else usual[kind])
+        std[:, kinds == kind] = own
+    return replace(readings, std=std)
+
+
+def zero_injection_choice(choice: Any, net: Any) -> str | tuple[int, ...]:
+    """The option `zero_injection` as "auto", "all", "none" or bus labels."""
+    if isinstance(choice, str) and choice in ("auto", "all", "none"):
+        return choice
+    if isinstance(choice, str | bool) or not isinstance(choice, Iterable):
+        raise InputError(
+            f"zero_injection is 'auto', 'all', 'none' or a list of buses, not {choice!r}."
+        )
+    buses, labels = Elements(net, "bus"), []
+    for bus in choice:
+        try:
+            labels.append(buses.find(str(int(bus) if isinstance(bus, Integral) else bus)))
+        except LookupError as error:
+            raise InputError(f"zero_injection: {str(bus)!r} {error}") from None
+    return tuple(labels)
+
+
+def injecting_buses(
+    grid: Grid, metered: Mask, choice: str | tuple[int, ...], read_as_zero: pd.Series
+) -> Mask:
+    """The live buses whose power is not held at zero, given those with a power meter."""
+    if isinstance(choice, str):
+        free = {"auto": grid.injecting | metered, "all": grid.injecting, "none": True}[choice]
+    else:
+        free = ~grid.buses.isin(choice)
+        if len(held := grid.buses[~free & grid.regulated]):
+            raise InputError(
+                f"zero_injection: bus {listing(held)} has a slack or a generator, whose power "
+                "cannot be held at zero. Take it off the list."
+            )
+    return free & ~grid.buses.isin(read_as_zero)

@@ -1,0 +1,174 @@
+"""Bad-data screening, as a wrapper around any estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from gridse.errors import unknown_name
+from gridse.estimators import driver
+from gridse.estimators.base import Belief, Estimator
+from gridse.estimators.innovations import DenseTest
+from gridse.estimators.kalman import KalmanFilter
+from gridse.estimators.prediction_screen import screen_prediction
+from gridse.estimators.registry import EstimatorLike, name_of, resolve
+from gridse.estimators.residuals import GridTest, Residuals, Test, judge, misses
+from gridse.estimators.suspects import Suspects, chi_squared_limit, find_suspects, residual_limit
+from gridse.estimators.tracks import Track
+from gridse.estimators.wls import WLS
+from gridse.linalg.arrays import Array
+from gridse.models.base import Model
+from gridse.models.series import Frame, Series
+from gridse.models.tracking import TrackingModel
+
+BadData = Literal["flag", "reject", "off"]
+
+_CHOICES = ("flag", "reject", "off")
+_MEMORY = "screening"
+
+
+def screened(
+    estimator: EstimatorLike, bad_data: BadData = "flag", false_alarm: float = 0.01
+) -> Any:
+    """The estimator, with bad readings flagged or rejected; for "off", as it is."""
+    if bad_data not in _CHOICES:
+        raise unknown_name("bad_data", bad_data, _CHOICES)
+    inner = resolve(estimator)
+    inner = inner.estimator if isinstance(inner, Screened) else inner
+    if bad_data == "off":
+        return inner
+    return Screened(estimator=inner, bad_data=bad_data, false_alarm=false_alarm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Screened(Estimator):
+    """An estimator whose readings are tested first. Its notes tell what was found.
+
+    For each step: `chi_squared`, `chi_squared_limit`, `bad_data` (it is over the limit) and
+    `suspects` (their number). For each meter: `normalised_residual`, `suspect`, `rejected` and
+    `untestable`. The statistics are those of all the readings, before any is rejected.
+    """
+
+    estimator: Any
+    bad_data: Literal["flag", "reject"] = "flag"
+    """Flagging never changes an estimate."""
+    false_alarm: float = 0.01
+    """The chance that a sound step fails the chi-squared test; at most that of it having a suspect."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.demand(0 < self.false_alarm < 1, "false_alarm", "between 0 and 1")
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        """The inner estimator's."""
+        return name_of(self.estimator)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the inner estimator smooths."""
+        return getattr(self.estimator, "smooth", False)
+
+    def prepare(self, model: Model) -> Model:
+        return driver.prepare(self.estimator, model)
+
+    def start(self, model: Model, frame: Frame) -> Belief:
+        if self.bad_data == "reject" and isinstance(model, TrackingModel):
+            frame = frame.without(self._screen(GridTest(model), frame)["rejected"])
+        return self.estimator.start(model, frame)
+
+    def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        inner, after, memory = self.estimator, None, {}
+        if self._predicts:
+            doubts = belief.memory.get(_MEMORY, np.zeros(len(frame.z)))
+            first, suspects, memory[_MEMORY] = screen_prediction(
+                inner, model, belief, frame, doubts, self.false_alarm, self.bad_data == "reject"
+            )
+            notes = _only(self._notes(first, suspects))
+        elif isinstance(model, TrackingModel):
+            notes = self._screen(GridTest(model), frame)
+        else:
+            after = inner.step(model, belief, frame)
+            notes = self._screen(DenseTest(model, frame, after.mean), frame)
+        if after is None or notes["rejected"].any():
+            after = inner.step(model, belief, frame.without(notes["rejected"]))
+        return replace(after, memory={**after.memory, **memory}, notes={**after.notes, **notes})
+
+    def run(
+        self, model: Model, series: Series, belief: Belief | None, uncertainty: bool
+    ) -> Track | None:
+        """On a grid, test all the steps at once, unless the test needs a filter's predictions."""
+        if self._predicts or not isinstance(model, TrackingModel):
+            return None
+        inner, test, z, std = self.estimator, GridTest(model), series.z, series.std
+        thorough, track = uncertainty or self.bad_data == "reject", None
+        if self.bad_data == "flag" and type(inner) is WLS:
+            track = driver.run(model, series, replace(inner, fitted=thorough), uncertainty=thorough)
+            first = self._from_track(test, series, track)
+            track = track if inner.fitted else _without_fitted(track)
+        elif thorough:
+            first = test.examine(z, std)
+        else:
+            first = self._from_track(
+                test, series, driver.run(model, series, WLS(), uncertainty=False)
+            )
+        notes = self._notes(first, self._suspects(test, z, std, first))
+        if track is None:
+            kept = replace(series, z=np.where(notes["rejected"], np.nan, z))
+            track = driver.run(model, kept, inner, belief, uncertainty=uncertainty)
+        return replace(track, notes={**track.notes, **notes})
+
+    @property
+    def _predicts(self) -> bool:
+        """Whether the inner estimator's prediction is one plain Gaussian."""
+        return getattr(type(self.estimator), "predict", None) is KalmanFilter.predict
+
+    def _from_track(self, test: GridTest, series: Series, track: Track) -> Residuals:
+        """The residuals of a WLS run; without its fitted values, of the steps that need them."""
+        z, std, notes = series.z, series.std, track.notes
+        if "fitted" in notes:
+            residual = misses(test.model.fitter, z, notes["fitted"]) / std
+            first = judge(residual, notes["fitted_std"] / std)
+        else:
+            first = Residuals.none(*z.shape)
+            first.chi_squared[:] = notes["misfit"]
+            first.degrees[track.usable] = test.degrees(z[track.usable], std[track.usable])
+        again = track.status == "failed"
+        if "fitted" not in notes:
+            again |= first.chi_squared > chi_squared_limit(first.degrees, self.false_alarm)
+        if again.any():
+            first.put(again, test.examine(z[again], std[again]))
+        return first
+
+    def _screen(self, test: Test, frame: Frame) -> dict[str, Any]:
+        z, std = frame.z[None], frame.std[None]
+        first = test.examine(z, std)
+        return _only(self._notes(first, self._suspects(test, z, std, first)))
+
+    def _suspects(self, test: Test, z: Array, std: Array, first: Residuals) -> Suspects:
+        return find_suspects(
+            test, z, std, first, residual_limit(first.normalised, self.false_alarm)
+        )
+
+    def _notes(self, first: Residuals, suspects: Suspects) -> dict[str, Array]:
+        limit = chi_squared_limit(first.degrees, self.false_alarm)
+        suspect = suspects.named | suspects.tied
+        return {
+            "chi_squared": first.chi_squared,
+            "chi_squared_limit": limit,
+            "bad_data": first.chi_squared > limit,
+            "suspects": suspect.sum(axis=1),
+            "normalised_residual": first.normalised,
+            "suspect": suspect,
+            "rejected": suspects.named & (self.bad_data == "reject"),
+            "untestable": first.untestable,
+        }
+
+
+def _only(notes: dict[str, Array]) -> dict[str, Any]:
+    return {name: note[0] for name, note in notes.items()}
+
+
+def _without_fitted(track: Track) -> Track:
+    notes = {name: note for name, note in track.notes.items() if not name.startswith("fitted")}
+    return replace(track, notes=notes)

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gridse.errors import InputError, unknown_name
-from gridse.measurements.function import Readout, meter_channels
+from gridse.measurements.meters import Measurements
 from gridse.measurements.plans import PLANS
-from gridse.measurements.quantities import quantities_of
 from gridse.measurements.reading import read_plan
 from gridse.models.tracking import TrackingModel
 from gridse.network.grid import Grid
-from gridse.network.operation import operation_of
 from gridse.network.profile_files import read_profile
 from gridse.network.profiles import Profile, own_profile, table_profile
 from gridse.study.scenario import Scenario, Truth
+from gridse.study.true_grid import TrueGrid
 from gridse.tables.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -38,16 +37,24 @@ class ProfileScenario(Scenario):
         model = TrackingModel(grid, plan)
         time = self.profile.time
         super().__init__(grid, plan, model, time, model.quantities, study.noise, study.seed)
+        self._true = TrueGrid(grid, plan, study.truth, study.seed, len(time))
 
     def truth(self, first: int, stop: int) -> Truth:
-        operation = operation_of(self.grid)
         setpoints = self.profile.setpoints(self.grid, first, stop, self.seed, *self._variation)
-        ports, voltage = operation.ports, operation.voltages(setpoints)
-        solved = ~np.isnan(voltage[:, 0])
-        value = quantities_of(ports).read(voltage)
-        exact = Readout(ports, meter_channels(ports, self.plan)).read(voltage)
-        value[~solved] = exact[~solved] = np.nan
+        value, exact, solved = self._true.observe(setpoints, first)
         return Truth(first, value, exact, np.where(solved, "", _NO_FLOW).astype(object))
+
+    def measurements(self, truth: Truth, run: int) -> Measurements:
+        readings = super().measurements(truth, run)
+        steps = truth.first + np.arange(len(readings))
+        for meter, fault in self._true.meter_faults:
+            during = fault.holds(steps) & ~np.isnan(readings.value[:, meter])
+            readings.value[during, meter] += fault.bias * readings.std[during, meter]
+            if fault.frozen and during.any():
+                held = super().measurements(self.truth(fault.step, fault.step + 1), run)
+                readings.value[during, meter] = held.value[0, meter]
+                readings.std[during, meter] = held.std[0, meter]
+        return readings
 
 
 def load_plan(source: Any, grid: Grid, options: ReadOptions | None = None) -> pd.DataFrame:

@@ -1,35 +1,35 @@
-"""Errors against the truth, gathered piece by piece in memory that does not grow with them."""
+"""An estimator's score, gathered piece by piece in memory that does not grow with the grid."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gridse.estimators.base import Status
 from gridse.linalg.arrays import Array
+from gridse.study.metrics_kernels import EDGES, TOTALS, gather
 
 Z95 = 1.959963984540054
 """The half-width of the 95 % band, in standard deviations."""
 
-_LOWEST, _DECADES, _PER_DECADE = -18, 26, 200
+NO_TRUTH = "no truth"
+"""The status of a step whose simulation failed. It counts against no estimator."""
+
+_MOST_REASONS = 100
 
 
+@dataclass(frozen=True, eq=False)
 class Histogram:
-    """Counts of magnitudes in bins that are 1.2 % wide."""
+    """Counts of magnitudes in bins that are at most 1.6 % wide."""
 
-    edges = 10.0 ** (_LOWEST + np.arange(_DECADES * _PER_DECADE + 1) / _PER_DECADE)
-
-    def __init__(self) -> None:
-        self.counts = np.zeros(len(self.edges) - 1, dtype=np.int64)
-
-    def add(self, magnitudes: Array) -> None:
-        """Count some more."""
-        place = (np.log10(np.maximum(magnitudes, self.edges[0])) - _LOWEST) * _PER_DECADE
-        bins = np.minimum(place, len(self.counts) - 1).astype(np.intp)
-        self.counts += np.bincount(bins, minlength=len(self.counts))
+    counts: Array
 
     def share_below(self, limits: Array) -> Array:
         """The share of magnitudes up to each limit."""
-        return np.interp(limits, self.edges[1:], self.counts.cumsum() / max(self.counts.sum(), 1))
+        return np.interp(limits, EDGES[1:], self.counts.cumsum() / max(self.counts.sum(), 1))
 
     def quantile(self, share: float) -> float:
         """The magnitude that this share does not exceed."""
@@ -38,11 +38,7 @@ class Histogram:
             return np.nan
         at = int(np.searchsorted(total, share * total[-1]))
         beyond = (total[at] - share * total[-1]) / max(self.counts[at], 1)
-        return (
-            float(self.edges[at + 1] - beyond * (self.edges[at + 1] - self.edges[at]))
-            if at
-            else 0.0
-        )
+        return float(EDGES[at + 1] - beyond * (EDGES[at + 1] - EDGES[at])) if at else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,80 +48,146 @@ class Comparison:
     first: int
     truth: Array
     value: Array
-    std: Array | None
-    bound: Array | None
+    std: Array | None = None
+    bound: Array | None = None
 
-    def columns(self, chosen: Array) -> "Comparison":
-        """Some of the quantities."""
-        tables = (self.truth, self.value, self.std, self.bound)
-        truth, value, std, bound = (None if t is None else t[:, chosen] for t in tables)
-        assert truth is not None and value is not None
-        return Comparison(self.first, truth, value, std, bound)
+    def column(self, place: int) -> "Comparison":
+        """One of the quantities."""
+        std, bound = (None if t is None else t[:, place] for t in (self.std, self.bound))
+        return Comparison(self.first, self.truth[:, place], self.value[:, place], std, bound)
 
 
 class Errors:
     """The errors of one estimator in one quantity, over all elements, steps and runs."""
 
-    def __init__(self, elements: pd.DataFrame, steps: int) -> None:
+    def __init__(self, elements: pd.DataFrame, steps: int, runs: int = 1) -> None:
         self.elements = elements
-        """The rows of element_type, element and quantity that are pooled here."""
-        self.absolute, self.relative = Histogram(), Histogram()
-        self.normalised = Histogram()
-        """Errors over their stated standard deviations."""
+        """The rows of element_type, element and quantity, indexed by their columns in a piece."""
+        self._counts = np.zeros((3, len(EDGES) - 1), dtype=np.int64)
+        self.absolute, self.relative = Histogram(self._counts[0]), Histogram(self._counts[1])
+        self.normalised = Histogram(self._counts[2])
+        """Errors over their stated standard deviations, or over their bounds."""
         self.bounded = False
         """Whether `coverage` is of guaranteed bounds, rather than of the 95 % band."""
-        self._by_element, self._by_step = np.zeros((2, len(elements))), np.zeros((2, steps))
-        self._sum, self._largest, self._covered, self._judged = 0.0, np.nan, 0, 0
+        self._columns = np.array(elements.index, dtype=np.int64)
+        self._is_angle = elements.quantity.iloc[0].endswith("_degree")
+        self._by_element, self._by_step = np.zeros((len(elements), 2)), np.zeros((steps, 2))
+        self._by_run, self._totals = np.zeros((runs, 2)), np.zeros(len(TOTALS))
 
-    def add(self, piece: Comparison) -> None:
+    def add(self, piece: Comparison, run: int = 0) -> None:
         """Take in some more steps."""
-        error = piece.value - piece.truth
-        if self.elements.quantity.iloc[0].endswith("_degree"):
-            error -= 360 * np.rint(error / 360)
-        known = ~np.isnan(error)
-        squares, size = np.where(known, error, 0.0) ** 2, np.abs(error[known])
-        self._by_element += squares.sum(axis=0), known.sum(axis=0)
-        steps = slice(piece.first, piece.first + len(error))
-        self._by_step[:, steps] += squares.sum(axis=1), known.sum(axis=1)
-        self._sum += error[known].sum()
-        self._largest = np.fmax.reduce(size, initial=self._largest)
-        self.absolute.add(size)
-        scale = np.abs(piece.truth[known])
-        self.relative.add(size[scale > 1e-9] / scale[scale > 1e-9])
         self.bounded |= piece.bound is not None
-        if (stated := piece.std if piece.bound is None else piece.bound) is not None:
-            self._judge(size, stated[known])
+        stated = piece.bound if self.bounded else piece.std
+        reach = np.nan if stated is None else 1.0 if self.bounded else Z95
+        tables = map(_fixed, (piece.truth, piece.value, piece.value if stated is None else stated))
+        rows = np.zeros((len(piece.value), 2))
+        sums = self._by_element, rows, self._counts, self._totals
+        gather(*tables, self._columns, self._is_angle, reach, *sums)
+        self._by_step[piece.first : piece.first + len(rows)] += rows
+        self._by_run[run] += rows.sum(axis=0)
 
     @property
     def by_element(self) -> Array:
         """The RMSE of each of `elements`."""
-        return _root_mean(*self._by_element)
+        return _root_mean(self._by_element)
 
     @property
     def by_step(self) -> Array:
         """The RMSE at each step."""
-        return _root_mean(*self._by_step)
+        return _root_mean(self._by_step)
+
+    @property
+    def by_run(self) -> Array:
+        """The RMSE of each Monte Carlo run."""
+        return _root_mean(self._by_run)
+
+    @property
+    def half_width(self) -> float:
+        """The mean half-width of the stated intervals that are finite."""
+        return self._ratio("width", "finite")
 
     def summary(self) -> dict[str, float]:
         """rmse, bias, p95, max and coverage."""
-        squares, count = self._by_step.sum(axis=1)
+        sums = self._by_run.sum(axis=0)
+        largest = self._totals[TOTALS.index("largest")] if sums[1] else np.nan
         return {
-            "rmse": float(_root_mean(squares, count)),
-            "bias": self._sum / count if count else np.nan,
-            "p95": float(np.minimum(self.absolute.quantile(0.95), self._largest)),
-            "max": float(self._largest),
-            "coverage": self._covered / self._judged if self._judged else np.nan,
+            "rmse": float(_root_mean(sums)),
+            "bias": self._ratio("error", "known"),
+            "p95": float(np.minimum(self.absolute.quantile(0.95), largest)),
+            "max": float(largest),
+            "coverage": self._ratio("covered", "judged"),
         }
 
-    def _judge(self, size: Array, stated: Array) -> None:
-        # What is known exactly, such as the slack's angle, says nothing about the band.
-        uncertain = ((stated > 1e-7) | (size > 1e-10)) & ~np.isnan(stated)
-        ratio = size[uncertain] / np.maximum(stated[uncertain], 1e-300)
-        self._judged += len(ratio)
-        self._covered += int((ratio <= (1.0 if self.bounded else Z95)).sum())
-        if not self.bounded:
-            self.normalised.add(ratio)
+    def _ratio(self, *names: str) -> float:
+        total, count = (self._totals[TOTALS.index(name)] for name in names)
+        return float(total / count) if count else np.nan
 
 
-def _root_mean(squares: Array, count: Array) -> Array:
+@dataclass
+class Trouble:
+    """Steps with the same status and, apart from its figures, the same reason."""
+
+    status: str
+    reason: str
+    """That of the first of them."""
+    first: int
+    count: int = 0
+
+
+class Score:
+    """All that is gathered about one estimator."""
+
+    def __init__(self, quantities: pd.DataFrame, steps: int, runs: int) -> None:
+        groups = quantities.groupby("quantity", sort=False)
+        self.errors = {str(name): Errors(rows, steps, runs) for name, rows in groups}
+        self.statuses: dict[str, Array] = {}
+        """For each status other than "ok", the number of runs that have it at each step."""
+        self.troubles: dict[tuple[str, str], Trouble] = {}
+        self.columns: set[str] = set()
+        """What its steps hold, the diagnostics included."""
+        self.steps, self._seconds, self._length = 0, 0.0, steps
+
+    def add(self, piece: Comparison, steps: Mapping[str, Any], run: int) -> None:
+        """Take in a piece, with the status, reason and seconds of its steps."""
+        for errors in self.errors.values():
+            errors.add(piece, run)
+        self.columns.update(steps)
+        self.steps += len(piece.value)
+        self._seconds += float(np.sum(steps["seconds"]))
+        for row in np.flatnonzero(steps["status"] != Status.OK.value):
+            self._mark(piece.first + int(row), steps["status"][row], steps["reason"][row])
+
+    @property
+    def failed_steps(self) -> int:
+        """How many steps of all runs have no estimate."""
+        lost = (self.statuses.get(status.value, 0) for status in Status if not status.usable)
+        return int(sum(np.sum(counts) for counts in lost))
+
+    @property
+    def ms_per_step(self) -> float:
+        """The mean time that a step took."""
+        return 1e3 * self._seconds / self.steps if self.steps else np.nan
+
+    def _mark(self, step: int, status: str, reason: str) -> None:
+        if status not in self.statuses:
+            self.statuses[status] = np.zeros(self._length, dtype=np.int32)
+        self.statuses[status][step] += 1
+        key = status, re.sub(r"[-+]?\d[-+\d.e, ]*", "", reason)
+        if key not in self.troubles and len(self.troubles) >= _MOST_REASONS:
+            key, reason = (status, "0"), "Other reasons."
+        if key not in self.troubles or step < self.troubles[key].first:
+            before = self.troubles[key].count if key in self.troubles else 0
+            self.troubles[key] = Trouble(status, reason, step, before)
+        self.troubles[key].count += 1
+
+
+def _fixed(table: Array) -> Array:
+    """One type of array, so that the kernel is compiled once."""
+    view = np.ascontiguousarray(table, dtype=float).view()
+    view.flags.writeable = False
+    return view
+
+
+def _root_mean(sums: Array) -> Array:
+    squares, count = sums[..., 0], sums[..., 1]
     return np.sqrt(squares / np.where(count > 0, count, np.nan))

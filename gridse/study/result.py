@@ -2,24 +2,24 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gridse.errors import InputError, unknown_name
-from gridse.estimators.base import Status
+from gridse.errors import InputError, listing, unknown_name
+from gridse.linalg.arrays import Array, Indices
 from gridse.models.base import QUANTITY_KEY
-from gridse.study.metrics import Comparison, Errors
+from gridse.study.metrics import NO_TRUTH, Comparison, Errors, Score
 from gridse.study.store import Store, run_folder
 from gridse.study.study_file import read_toml
 
-NO_TRUTH = "no truth"
-"""The status of a step whose simulation failed. It counts against no estimator."""
+Key: TypeAlias = tuple[str, int, str]
+"""An element_type, an element and a quantity."""
 
 _SUMMARY = ["rmse", "bias", "p95", "max", "coverage", "failed_steps", "ms_per_step"]
 
@@ -36,7 +36,8 @@ class Result:
         self._folders = dict(zip(table.label, table.folder, strict=True))
         self.estimators: list[str] = list(self._folders)
         """The estimators' labels."""
-        self._errors: dict[str, dict[str, Errors]] = {}
+        self.runs: int = self.settings["runs"]
+        self._traces: dict[tuple[Key, int], dict[str, Comparison]] = {}
 
     def __repr__(self) -> str:
         return f"<Result of {', '.join(self.estimators)} over {len(self.time)} steps>"
@@ -44,13 +45,9 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """A row per estimator and quantity: the table of summary.csv."""
         rows = []
-        for label in self.estimators:
-            steps = self.steps[self.steps.estimator == label]
-            cost = {
-                "failed_steps": int(steps.status.isin([Status.FAILED, Status.UNOBSERVABLE]).sum()),
-                "ms_per_step": 1e3 * steps.seconds.mean(),
-            }
-            for quantity, errors in self.errors(label).items():
+        for label, score in self.scores.items():
+            cost = {"failed_steps": score.failed_steps, "ms_per_step": score.ms_per_step}
+            for quantity, errors in score.errors.items():
                 rows.append({"estimator": label, "quantity": quantity, **errors.summary(), **cost})
         return pd.DataFrame(rows, columns=["estimator", "quantity", *_SUMMARY])
 
@@ -84,53 +81,76 @@ class Result:
         names = self.quantities(label)
         if quantity not in names.quantity.to_numpy():
             raise unknown_name("quantity", quantity, names.quantity.unique())
-        names = names[
-            (names.quantity == quantity) & ((names.element == element) | (element is None))
-        ]
-        if names.empty or run not in range(self.settings["runs"]):
-            missing = f"{quantity} at element {element}" if names.empty else f"run {run}"
-            raise InputError(f"This result has no {missing}. Runs and elements count from 0.")
-        parts = []
-        for whole in self._comparisons(label, run):
-            piece = vars(whole.columns(names.index.to_numpy())).copy()
-            time = self.time[piece.pop("first") :][: len(whole.value)]
-            place = {key: np.tile(names[key], len(time)) for key in ("element_type", "element")}
-            numbers = {key: np.nan if t is None else t.ravel() for key, t in piece.items()}
-            parts.append(pd.DataFrame({"time": time.repeat(len(names)), **place, **numbers}))
-        return pd.concat(parts, ignore_index=True)
+        names = names[names.quantity == quantity]
+        if element is not None:
+            if element not in names.element.to_numpy():
+                raise InputError(
+                    f"This result has no {quantity} at element {element!r}. "
+                    f"Choose from {listing(names.element.unique())}."
+                )
+            names = names[names.element == element]
+        whole = self._whole({label: names.index.to_numpy()}, run)[label]
+        place = {key: np.tile(names[key], len(self.time)) for key in ("element_type", "element")}
+        tables = {key: getattr(whole, key) for key in ("truth", "value", "std", "bound")}
+        numbers = {key: np.nan if t is None else t.ravel() for key, t in tables.items()}
+        return pd.DataFrame({"time": self.time.repeat(len(names)), **place, **numbers})
+
+    def traces(self, keys: Sequence[Key], run: int = 0) -> list[dict[str, Comparison]]:
+        """For each key, all steps (T,) of the estimators that report it.
+
+        One pass over the files reads them all, and the last that were read are kept.
+        """
+        if any((key, run) not in self._traces for key in keys):
+            wanted = pd.MultiIndex.from_tuples(keys)
+            found = {
+                label: _keys(names).get_indexer(wanted) for label, names in self._names.items()
+            }
+            self._traces = {(key, run): {} for key in keys}
+            for label, whole in self._whole(found, run).items():
+                for place in np.flatnonzero(found[label] >= 0):
+                    self._traces[keys[place], run][label] = whole.column(place)
+        return [self._traces[key, run] for key in keys]
 
     def quantities(self, estimator: str) -> pd.DataFrame:
         """What an estimator reports: element_type, element and quantity."""
-        if estimator not in self._folders:
+        return self._names[self.estimators[self.position(estimator)]].copy()
+
+    def position(self, estimator: str) -> int:
+        """An estimator's place in `estimators`."""
+        if estimator not in self.estimators:
             raise unknown_name("estimator in this result", estimator, self.estimators)
-        return self._store.read_table(f"{self._folders[estimator]}/quantities")
+        return self.estimators.index(estimator)
 
     def errors(self, estimator: str) -> dict[str, Errors]:
         """An estimator's errors in each quantity of which the truth is known."""
-        if estimator not in self._errors:
-            names = self.quantities(estimator)[self._in_truth(estimator) >= 0]
-            groups = names.groupby("quantity", sort=False)
-            found = {str(quantity): Errors(rows, len(self.time)) for quantity, rows in groups}
-            for run in range(self.settings["runs"]):
-                for piece in self._comparisons(estimator, run):
-                    for errors in found.values():
-                        errors.add(piece.columns(errors.elements.index.to_numpy()))
-            self._errors[estimator] = found
-        return self._errors[estimator]
+        return self.scores[self.estimators[self.position(estimator)]].errors
+
+    @cached_property
+    def scores(self) -> dict[str, Score]:
+        """What one pass over all files gathers about each estimator."""
+        scores = {
+            label: Score(names[self._in_truth[label] >= 0], len(self.time), self.runs)
+            for label, names in self._names.items()
+        }
+        for label, run, piece, steps in self._pieces(self.estimators, range(self.runs)):
+            scores[label].add(piece, steps, run)
+        return scores
 
     @cached_property
     def steps(self) -> pd.DataFrame:
         """A row per estimator, run and step: time, status, reason, seconds and diagnostics."""
         tables = [
-            self._scalars(run_folder(folder, run)).assign(estimator=label, run=run)
-            for label, folder in self._folders.items()
-            for run in range(self.settings["runs"])
+            self.steps_of(label, run).assign(estimator=label, run=run)
+            for label in self.estimators
+            for run in range(self.runs)
         ]
         table = pd.concat([t for t in tables if len(t)] or tables, ignore_index=True)
-        reason = self._truth_steps.reason.to_numpy()[table.step.to_numpy(int)]
-        table.loc[reason != "", "status"] = NO_TRUTH
-        table.loc[reason != "", "reason"] = reason[reason != ""]
         return table[["estimator", "run", *table.columns.drop(["estimator", "run"])]]
+
+    def steps_of(self, estimator: str, run: int = 0) -> pd.DataFrame:
+        """The part of `steps` that is about one run of one estimator."""
+        table = self._scalars(self._place(estimator, run))
+        return table.assign(**self._excused(table))
 
     @cached_property
     def time(self) -> pd.Index:
@@ -157,17 +177,77 @@ class Result:
         nothing = pd.DataFrame(columns=["step", "time", "status", "reason", "seconds"])
         return pd.concat(parts or [nothing], ignore_index=True)
 
-    def _in_truth(self, estimator: str) -> Any:
-        known = pd.MultiIndex.from_frame(self._store.read_table("truth/quantities")[QUANTITY_KEY])
-        return known.get_indexer(pd.MultiIndex.from_frame(self.quantities(estimator)[QUANTITY_KEY]))
+    @cached_property
+    def _names(self) -> dict[str, pd.DataFrame]:
+        read = self._store.read_table
+        return {label: read(f"{folder}/quantities") for label, folder in self._folders.items()}
 
-    def _comparisons(self, estimator: str, run: int) -> Iterator[Comparison]:
-        place, columns = run_folder(self._folders[estimator], run), self._in_truth(estimator)
-        for first in self._store.parts(place):
-            part = self._store.read_part(place, first)
-            truth = self._store.read_part("truth", first)["value"][:, columns]
-            truth[:, columns < 0] = np.nan
-            yield Comparison(first, truth, part["value"], part.get("std"), part.get("bound"))
+    @cached_property
+    def _in_truth(self) -> dict[str, Indices]:
+        """The truth's column for each of an estimator's, or -1."""
+        known = _keys(self._store.read_table("truth/quantities"))
+        return {label: known.get_indexer(_keys(names)) for label, names in self._names.items()}
+
+    def _place(self, estimator: str, run: int) -> str:
+        if run not in range(self.runs):
+            raise InputError(f"This result has no run {run}: choose from 0 to {self.runs - 1}.")
+        return run_folder(self._folders[self.estimators[self.position(estimator)]], run)
+
+    def _excused(self, steps: Any) -> dict[str, Array]:
+        """The status and reason of some steps, given that of the truth."""
+        why = self._truth_steps.reason.to_numpy()[np.asarray(steps["step"], dtype=int)]
+        own, lost = {name: np.asarray(steps[name]) for name in ("status", "reason")}, why != ""
+        return {
+            "status": np.where(lost, NO_TRUTH, own["status"]),
+            "reason": np.where(lost, why, own["reason"]),
+        }
+
+    def _pieces(
+        self, labels: Sequence[str], runs: Sequence[int]
+    ) -> Iterator[tuple[str, int, Comparison, dict[str, Any]]]:
+        """Each stored piece with its estimator, its run and all its columns. No file is read twice."""
+        store = self._store
+        places = {(label, run): self._place(label, run) for label in labels for run in runs}
+        stored = {place: set(store.parts(place)) for place in places.values()}
+        for first in store.parts("truth"):
+            true, beside = store.read_part("truth", first)["value"], {}
+            for (label, run), place in places.items():
+                if first in stored[place]:
+                    if label not in beside:
+                        beside = {label: _taken(true, self._in_truth[label])}
+                    part = store.read_part(place, first)
+                    tables = part["value"], part.get("std"), part.get("bound")
+                    piece = Comparison(first, beside[label], *tables)
+                    yield label, run, piece, part | self._excused(part)
+
+    def _whole(self, columns: dict[str, Indices], run: int) -> dict[str, Comparison]:
+        """Some columns of some estimators over all steps."""
+        found: dict[str, dict[str, Array]] = {
+            label: {key: self._blank(chosen) for key in ("truth", "value")}
+            for label, chosen in columns.items()
+        }
+        for label, _, piece, _ in self._pieces(list(columns), [run]):
+            tables, chosen = found[label], columns[label]
+            for key in ("truth", "value", "std", "bound"):
+                if (table := getattr(piece, key)) is not None:
+                    if key not in tables:
+                        tables[key] = self._blank(chosen)
+                    tables[key][piece.first : piece.first + len(table)] = table[:, chosen]
+        return {label: Comparison(0, **tables) for label, tables in found.items()}
+
+    def _blank(self, columns: Indices) -> Array:
+        return np.full((len(self.time), len(columns)), np.nan)
+
+
+def _keys(quantities: pd.DataFrame) -> pd.MultiIndex:
+    return pd.MultiIndex.from_frame(quantities[QUANTITY_KEY])
+
+
+def _taken(table: Array, columns: Indices) -> Array:
+    """Those columns, with NaN for -1."""
+    if np.array_equal(columns, np.arange(table.shape[1])):
+        return table
+    return np.where(columns >= 0, table.take(columns, axis=1), np.nan)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

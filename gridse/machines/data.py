@@ -180,9 +180,11 @@ def _complete(label: int, row: dict[Any, Any], net: Any) -> dict[str, Any]:
     if np.isnan(row["sn_mva"]):
         rating = net[row["element_type"]].loc[row["element"]].get("sn_mva")
         row["sn_mva"] = float(net.sn_mva if pd.isna(rating) else rating)
-    fitting = [name for name, used in MODELS.items() if not np.isnan([row[c] for c in used]).any()]
+    given = {column for column in MODELS["sixth-order"][:-1] if not np.isnan(row[column])}
+    fitting = next(name for name, used in MODELS.items() if given <= set(used))
+    fitting = "sixth-order" if fitting == "subtransient" and row["xl_pu"] >= 0 else fitting
     name = row["model"].replace("_", "-").replace(" ", "-").replace("flux-linkage", "sixth-order")
-    row["model"] = name or (fitting or ["classical"])[-1]
+    row["model"] = name or fitting
     if row["model"] not in MODELS:
         raise unknown_name(f"model of machine {label}", row["model"], MODELS)
     for kind, (model, columns) in CONTROLLERS.items():

@@ -125,3 +125,22 @@ def run(name, seconds=3.0, rate=60):
         for block in limited:
             block.local_view(x)["x"][:] = block.output(x, None)
     return Run(*map(np.array, zip(*rows, strict=True)))
+
+
+def readings(name, tve=0.01, seed=0):
+    """A terminal PMU at each generator, with an RMS total vector error: meters, values, stds."""
+    net, truth, rng = net_of(name), run(name), np.random.default_rng(seed)
+    share, buses, rows = tve / np.sqrt(2), net.gen.bus.to_numpy(), []
+    for kind, place, elements, phasors in [
+        ("v", "bus", buses, truth.voltage[:, buses]),
+        ("i", "machine", net.gen.index, truth.current),
+    ]:
+        noisy = phasors * (1 + share * (rng.normal(size=(*phasors.shape, 2)) @ [1, 1j]))
+        for element, phasor in zip(elements, noisy.T, strict=True):
+            rows.append((kind, place, element, np.abs(phasor), share * np.abs(phasor)))
+            rows.append((f"{kind}a", place, element, np.angle(phasor, True), np.degrees(share)))
+    for bus in buses:
+        rows.append(("f", "bus", bus, rng.normal(truth.frequency[:, bus], 0.005), 0.005))
+    table = pd.DataFrame(rows, columns=["measurement_type", "element_type", "element", "z", "std"])
+    std = np.transpose([np.broadcast_to(std, truth.time.shape) for std in table.pop("std")])
+    return table.drop(columns="z").assign(side=""), np.transpose(list(table.z)), std

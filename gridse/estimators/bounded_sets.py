@@ -13,7 +13,7 @@ from gridse.linalg.dense import spread, symmetric
 _ALIKE = 0.6
 """A meter less correlated with a quantity than this is not tried for its bound."""
 _PROBES = 16
-_MARGIN = 2.0
+MARGIN = 2.0
 """The linearisation error allowed for, over the largest that was met."""
 
 
@@ -56,21 +56,38 @@ class BoundedSet(NamedTuple):
         shape = sum((e * (total / size) for size, e in parts if size), np.zeros_like(self.shape))
         return BoundedSet(np.hstack([self.generators, other.generators]), shape)
 
-    def reduced(self, most: int, scale: Array) -> "BoundedSet":
-        """A set that holds this one, with all but `most` generators folded into the ellipsoid.
-
-        The shortest go, and the sum is the least in trace, both in units of `scale` (n,).
-        """
-        surplus = self.generators.shape[1] - most
-        if surplus <= 0:
-            return self
+    def rounded(self, scale: Array) -> "BoundedSet":
+        """An ellipsoid that holds this set: the sum that is least in trace, in units of `scale`."""
         weights = 1 / np.where(scale > 0, scale, np.inf) ** 2
         lengths = np.sqrt(weights @ self.generators**2)
-        order = np.argpartition(lengths, surplus - 1)
-        gone = order[:surplus][lengths[order[:surplus]] > 0]
-        folded, size = self.generators[:, gone], np.sqrt(max(weights @ self.shape.diagonal(), 0))
-        shape = (folded / lengths[gone]) @ folded.T + (self.shape / size if size else 0.0)
-        return BoundedSet(self.generators[:, order[surplus:]], shape * (size + lengths[gone].sum()))
+        size = np.sqrt(max(weights @ self.shape.diagonal(), 0.0))
+        shape = (self.generators / np.where(lengths > 0, lengths, np.inf)) @ self.generators.T
+        return BoundedSet.ellipsoid((shape + self.shape / (size or 1.0)) * (size + lengths.sum()))
+
+    def reduced(self, most: int) -> "BoundedSet":
+        """A set with at most so many generators that holds this one.
+
+        What one noise leaves in successive steps points almost the same way. So a generator that
+        goes lengthens the most nearly parallel one that stays, and only the rest is rounded.
+        """
+        if self.generators.shape[1] <= most:
+            return self
+        Z, scale = self.generators, self.reach()
+        if not (most := most * 3 // 4):
+            return self.rounded(scale)
+        scaled = Z / np.where(scale > 0, scale, np.inf)[:, None]
+        lengths = np.linalg.norm(scaled, axis=0).clip(1e-300)
+        order = np.argsort(-lengths, kind="stable")
+        Z, lengths, units = Z[:, order], lengths[order], (scaled / lengths)[:, order]
+        rough = units.astype(np.float32)
+        likeness = np.abs(rough.T @ rough)
+        loss = lengths * np.sqrt((1 - np.tril(likeness, -1).max(axis=1) ** 2).clip(1e-6))
+        kept, gone = np.split(np.argsort(-loss, kind="stable"), [most])
+        partner = likeness[gone][:, kept].argmax(axis=1)
+        host = kept[partner]
+        share = (units[:, gone] * units[:, host]).sum(axis=0) * lengths[gone] / lengths[host]
+        rest = BoundedSet(Z[:, gone] - share * Z[:, host], self.shape).rounded(scale)
+        return BoundedSet(Z[:, kept] * (1 + np.bincount(partner, np.abs(share), most)), rest.shape)
 
     def reach(self, rows: Array | None = None) -> Array:
         """The largest value over the set of each row times a point; by default, of each axis."""
@@ -121,18 +138,23 @@ class Strips(NamedTuple):
 
 
 def linearisation_error(
-    function: Callable[[Array], Array], centre: Array, slope: Array, around: BoundedSet
+    function: Callable[[Array], Array],
+    centre: Array,
+    slope: Array,
+    around: BoundedSet,
+    every_axis: bool = False,
 ) -> Array:
     """A bound (m,) on |f(centre + e) - f(centre) - slope e| for e in a set.
 
     A model is a black box, so the bound is measured rather than proved: twice the largest error
-    at the set's extremes along its axes, along the rows of `slope` and along mixed directions.
+    at the set's extremes along some axes, some rows of `slope` and some mixed directions.
     The error of a quadratic is largest on the boundary. Where the function fails that far out,
     as a power flow may, the set is shrunk and the error scaled up as a quadratic's would be.
     """
     widths = around.reach()
     mixed = _mixtures(len(centre)) / np.where(widths > 0, widths, np.inf)
-    points = around.extremes(np.vstack([_sample(np.eye(len(centre))), _sample(slope), mixed]))
+    axes = np.eye(len(centre)) if every_axis else _sample(np.eye(len(centre)))
+    points = around.extremes(np.vstack([axes, _sample(slope), mixed]))
     points = np.vstack([np.zeros_like(centre), points, -points])
     for shrink in 4.0 ** np.arange(6):
         try:
@@ -142,7 +164,7 @@ def linearisation_error(
         except ConvergenceError:
             continue
         if np.isfinite(errors[known := np.isfinite(values[0])]).all():
-            return np.where(known, _MARGIN * shrink**2 * errors, np.nan)
+            return np.where(known, MARGIN * shrink**2 * errors, np.nan)
     raise ConvergenceError("The set is too wide for the model to be evaluated over it.")
 
 

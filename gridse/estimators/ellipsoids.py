@@ -30,13 +30,17 @@ class Intersection:
         left, values, right = np.linalg.svd(slope @ root, full_matrices=m < n)
         self._axes, self._level, self._misfit = root @ right.T, level, innovation @ innovation
         self._seen, self._gains = np.zeros((2, n))
+        self._along = np.zeros((m, n))
+        self._along[:, : len(values)] = left * values
         self._seen[: len(values)], self._gains[: len(values)] = left.T @ innovation, values**2
         self._beyond = max(self._misfit - self._seen @ self._seen, 0.0)
 
     @property
     def empty(self) -> bool:
         """Whether no state fits both the prediction and the readings."""
-        return self._misfit > 1 and self._levels(np.array([self._least(self._levels)]))[0] <= 0
+        if self._misfit <= 1:
+            return False
+        return bool(self._levels(np.array([self._least(self._levels)]))[0] <= 0)
 
     def weight(self, method: str) -> float:
         """The w that a method chooses; zero leaves the prediction as it is."""
@@ -54,11 +58,11 @@ class Intersection:
         return float(min((1 - beta) / (inner + np.sqrt(g * inner)), 1 - 1e-9)) if g else 0.0
 
     def ellipsoid(self, weight: float) -> tuple[Array, Array, float]:
-        """The centre, the shape and the level at a weight."""
+        """The gain, which turns r into the centre, the shape and the level at a weight."""
         w = np.array([weight])
         squeeze, level = self._squeezes(w)[0], float(self._levels(w)[0])
-        centre = self._axes @ (weight * np.sqrt(self._gains) * self._seen / squeeze)
-        return centre, level * (self._axes / squeeze) @ self._axes.T, level
+        P = (self._axes / squeeze) @ self._axes.T
+        return weight * (self._axes / squeeze) @ self._along.T, level * P, level
 
     def _squeezes(self, w: Array) -> Array:
         return 1 - w[:, None] + w[:, None] * self._gains

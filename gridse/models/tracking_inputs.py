@@ -30,7 +30,7 @@ class TrackingInputs(TrackingModel):
             )
         chosen = self._default(power) if names is None else self._named(names, power)
         self.input_states = np.flatnonzero(chosen)
-        self.inputs = [self.states[state] for state in self.input_states]
+        self.inputs = np.array(self.states)[chosen].tolist()
 
     def input_prior(self, frame: Frame) -> Gaussian:
         """The plain model's prior, which is too wide to say more than where to start looking."""

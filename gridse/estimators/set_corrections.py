@@ -1,0 +1,168 @@
+"""The two ways in which readings cut down a set of states: through a gain, or as an ellipsoid."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from gridse.errors import ConvergenceError
+from gridse.estimators.bounded_sets import BoundedSet, Strips, linearisation_error
+from gridse.estimators.correction import Whitener, reading_noise
+from gridse.estimators.ellipsoids import Intersection
+from gridse.estimators.input_update import Joint, fit_readings
+from gridse.estimators.inputs import Augmented
+from gridse.linalg.arrays import Array
+from gridse.linalg.dense import square_root, symmetric
+from gridse.models.series import Frame
+
+ROUNDING = 1e-9
+LIKELY = 4.0
+"""The standard deviations over which a function is linearised, where the whole set is too wide."""
+
+
+class Region(NamedTuple):
+    """The states centre + e, for e in a set."""
+
+    centre: Array
+    around: BoundedSet
+    cov: Array
+    """Of the centre's error, were the noise random."""
+    level: float = 1.0
+    """The selective methods' scale factor, sigma squared."""
+    whole_set: bool = True
+    """Whether this step's linearisation errors were taken over the whole set."""
+    corrected: bool = False
+    strips: Strips | None = None
+
+    def tangent_error(
+        self, function: Callable[[Array], Array], slope: Array, tolerable: Array | float
+    ) -> tuple[Array, bool]:
+        """A function's linearisation error, and whether it holds for the whole set.
+
+        The error widens the set, and a wider set has a larger error. Beyond what is `tolerable`
+        that would run away, so the error is then taken over the likely part of the set only.
+        """
+        with suppress(ConvergenceError):
+            error = linearisation_error(function, self.centre, slope, self.around)
+            if (error <= tolerable).all():
+                return error, True
+        likely = BoundedSet.ellipsoid(LIKELY**2 * self.cov)
+        return linearisation_error(function, self.centre, slope, likely, every_axis=True), False
+
+
+class NoiseBound(NamedTuple):
+    """Noise of unit variance keeps within `limit`: each part of it, or its length if `joint`."""
+
+    limit: float
+    joint: bool
+
+    def holding(self, cov: Array) -> BoundedSet:
+        """The set that a covariance stands for."""
+        if self.joint:
+            return BoundedSet.ellipsoid(self.limit**2 * cov)
+        return BoundedSet.zonotope(self.limit * square_root(cov))
+
+    def image(self, through: Array, error: Array) -> BoundedSet:
+        """The image of whitened meter noise plus a linearisation error."""
+        if self.joint:
+            return BoundedSet(through * error, self.limit**2 * through @ through.T)
+        return BoundedSet.zonotope(through * (self.limit + error))
+
+
+def through_gain(
+    model: Augmented, prior: Region, frame: Frame, noise: NoiseBound, feeds_back: bool
+) -> Region | None:
+    """The iterated Kalman estimate, with every error it can make; None if no state fits.
+
+    A set that no later step builds on, not `feeds_back`, can bear any linearisation error.
+    """
+    centre, root, H, residual, read = _fit(model, prior, frame)
+    innovation, K = residual + H @ (centre - prior.centre), root @ (H @ root).T
+    offset = BoundedSet.zonotope((prior.centre + K @ innovation - centre)[:, None])
+    carried = prior.around.mapped(np.eye(len(centre)) - K @ H).plus(offset)
+    error = np.zeros(len(H))
+    region = Region(centre, carried.plus(noise.image(K, error)), root @ root.T, corrected=True)
+    whole = True
+    if not model.linear:
+        error, whole = region.tangent_error(read, H, noise.limit if feeds_back else np.inf)
+        region = region._replace(around=carried.plus(noise.image(K, error)))
+    # No combination of the innovations can exceed what the set and the noise allow.
+    limits, eye = noise.limit + error, np.eye(len(H))
+    odd, off = np.abs(innovation) > limits, np.abs(residual) > limits
+    tests = np.vstack([residual, eye[odd], eye[off] - H[off] @ K])
+    allowed = prior.around.reach(tests @ H) + noise.image(tests, error).reach()
+    if (np.abs(tests @ innovation) > allowed + ROUNDING * np.abs(innovation).max()).any():
+        return None
+    return region._replace(whole_set=prior.whole_set and whole, strips=Strips(H, residual, limits))
+
+
+def intersect(
+    model: Augmented, prior: Region, frame: Frame, noise: NoiseBound, method: str
+) -> Region | None:
+    """The ellipsoid that a method puts around all states that fit; None if there are none.
+
+    A selective method leaves the prediction alone unless level + r' V^-1 r exceeds 1. On a
+    nonlinear model the set would then outgrow its tangent, so it is trimmed about the same centre.
+    """
+    whiten = Whitener(reading_noise(model, prior.centre, frame, frame.present))
+    read, selective = _reader(model, frame, whiten), method.startswith("selective")
+    innovation = whiten(frame.z[frame.present]) - read(prior.centre[None])[0]
+    H = whiten(model.measure_jacobian(prior.centre, frame)[frame.present])
+    # Each meter in a box makes the ellipsoid around it wider, even one that can cut nothing off.
+    used = noise.joint | (prior.around.reach(H) + np.abs(innovation) > noise.limit)
+    room = noise.limit**2 * (1 if noise.joint else used.sum())
+    news = not selective or prior.level * room + (innovation[used] ** 2).sum() > room
+    if not used.any() or (model.linear and not news):
+        return prior
+    error, whole = np.zeros(len(H)), True
+    if not model.linear:
+        error, whole = prior.tangent_error(read, H, noise.limit)
+    if not news:
+        error, innovation, method = error + np.abs(innovation), 0 * innovation, "trace"
+    elif (error > noise.limit).any():
+        centre, root, H, residual, read = _fit(model, prior, frame)
+        error = linearisation_error(
+            read, centre, H, BoundedSet.ellipsoid(LIKELY**2 * root @ root.T)
+        )
+        innovation = residual + H @ (centre - prior.centre)
+    prior = prior._replace(whole_set=whole and prior.whole_set)
+    box = noise.image(np.eye(used.sum()), error[used])
+    region = _cut(prior, H[used], innovation[used], box.rounded(box.reach()).reach(), method)
+    return region and region._replace(corrected=region.corrected and news)
+
+
+def _cut(prior: Region, H: Array, innovation: Array, axes: Array, method: str) -> Region | None:
+    """Intersect with the readings, whose noise lies in an ellipsoid with these axes."""
+    selective = method.startswith("selective")
+    level = prior.level if selective else 1.0
+    both = Intersection(prior.around.shape, level, H / axes[:, None], innovation / axes)
+    if both.empty:
+        return None
+    if not (weight := both.weight(method)):
+        return prior
+    gain, shape, level = both.ellipsoid(weight)
+    K = gain / axes
+    rest = np.eye(len(K)) - K @ H
+    return prior._replace(
+        centre=prior.centre + K @ innovation,
+        around=BoundedSet.ellipsoid(shape),
+        cov=symmetric(rest @ prior.cov @ rest.T) + K @ K.T,
+        level=level if selective else prior.level,
+        corrected=True,
+    )
+
+
+def _fit(
+    model: Augmented, prior: Region, frame: Frame
+) -> tuple[Array, Array, Array, Array, Callable[[Array], Array]]:
+    """The best fit, a root of its covariance, and the whitened slope, residual and function."""
+    nothing = np.zeros((len(prior.centre), 0))
+    fit = fit_readings(model, Joint(prior.centre, model.root(prior.cov), nothing), frame)
+    (centre, root, _), (H, _, whiten) = fit.posterior, fit.tangent
+    read = _reader(model, frame, whiten)
+    return centre, root, H, whiten(frame.z[frame.present]) - read(centre[None])[0], read
+
+
+def _reader(model: Augmented, frame: Frame, whiten: Whitener) -> Callable[[Array], Array]:
+    return lambda x: whiten(model.measure(x, frame)[:, frame.present].T).T

@@ -48,6 +48,8 @@ _STALE = 1e-5
 """After a larger step than this, the old factor misjudges the weakly metered directions."""
 _HOLD = 1e60
 """Added to the gain of an angle that must not move."""
+_STIFFEST = 3e12
+"""No reading adds more to the gain than this many times what the best voltage meter does."""
 
 
 class Problem(NamedTuple):
@@ -129,6 +131,7 @@ def fit_series(
     meter_spread, by_meter = pairs(len(work.value)), pairs(out.fitted.shape[1])
     for row in range(0, len(z), WIDTH):
         load_readings(problem.sensors, z, std, row, work.readings)
+        _temper(problem, work.readings)
         load_pairs(start, row, work.voltage)
         iterations, size, misfit = _iterate(problem, work, held, row, cold, tolerance, most)
         scatter(out.progress, row, 0, iterations)
@@ -163,6 +166,29 @@ def _workspace(problem: Problem, nodes: int) -> _Work:
         pairs(unknowns),
         blocks(unknowns + len(problem.pattern.row)),
     )
+
+
+@helper
+def _temper(problem: Problem, readings: Readings) -> None:
+    """Lower the weights whose rounding errors would drown what the voltage meters say.
+
+    Those are of readings exact to some watts beside a branch of next to no impedance.
+    """
+    sensors, rows, most = problem.sensors, problem.sensors.rows, splat(0.0)
+    for s in range(problem.exact):
+        if sensors.sense[s] == Sense.VOLTAGE:
+            most = larger(most, _STIFFEST * readings.weight[s][0])
+    most = where(most, most, np.inf)
+    for s in range(problem.exact):
+        if sensors.sense[s] != Sense.VOLTAGE:
+            y, (first, second) = rows.y[rows.start[s]], readings.weight[s]
+            cap = most * (1.0 / (y.real**2 + y.imag**2))
+            reach = readings.aim[s][2]
+            across = where(reach, cap / (reach * reach), cap)
+            readings.weight[s] = (
+                where(first > cap, cap, first),
+                where(second > across, across, second),
+            )
 
 
 @helper

@@ -1,35 +1,106 @@
 """A result's summary in the terminal."""
 
+import math
+import textwrap
+from collections.abc import Iterable
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
+from gridse.report import findings, sweep_findings
+from gridse.report.choices import baseline, main_quantities
+from gridse.report.wording import ascii_numbers, counted
 from gridse.study.result import Result
+from gridse.study.sweep_result import SweepResult
 
-_SHOWN = ("delta_degree", "speed_pu", "vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
+_MOST_REASONS, _MOST_CASES = 3, 24
 
 
-def print_summary(result: Result) -> None:
-    """The main quantities of summary.csv, and a word on any step that did not go well."""
-    summary, console = result.summary(), Console(markup=False, highlight=False)
-    table = Table("quantity", "estimator", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("rmse", "max", "coverage", "failed", "ms/step"):
-        table.add_column(heading, justify="right")
-    for quantity in _SHOWN:
-        rows = summary[summary.quantity == quantity]
+def print_summary(result: Result | SweepResult) -> None:
+    """The main figures of summary.csv, what they show, and any step that did not go well."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    if isinstance(result, SweepResult):
+        _print_sweep(console, result)
+    else:
+        _print_study(console, result)
+
+
+def _print_study(console: Console, result: Result) -> None:
+    _say(console, [f"{findings.grid_name(result.settings)}: {findings.extent(result)}"], "bold")
+    summary = result.summary()
+    table = _table(["quantity", "estimator"], ["rmse", "max", "coverage", "failed", "ms/step"])
+    for quantity in main_quantities(summary):
+        rows, first = summary[summary.quantity == quantity], not table.row_count
         for position, row in enumerate(rows.itertuples()):
-            table.add_row(
-                "" if position else quantity,
-                Text(row.estimator),
-                f"{row.rmse:.3g}",
-                f"{row.max:.3g}",
-                f"{row.coverage:.1%}".replace("nan%", "-"),
-                str(row.failed_steps),
-                f"{row.ms_per_step:.3g}",
-                style="bold" if row.rmse == rows.rmse.min() else None,
-            )
+            cost = [str(row.failed_steps), _figure(row.ms_per_step)] if first else []
+            figures = _figure(row.rmse), _figure(row.max), _figure(row.coverage, ".1%")
+            cells = "" if position else quantity, _plain(console, row.estimator), *figures, *cost
+            table.add_row(*cells, style="bold" if row.rmse == rows.rmse.min() else None)
     console.print(table)
-    odd = result.steps[result.steps.status != "ok"]
-    for (estimator, status), rows in odd.groupby(["estimator", "status"], sort=False):
-        console.print(f"{estimator}: {len(rows)} steps marked {status!r}. {rows.reason.iloc[0]}")
+    _say(console, [findings.verdict(result)])
+    _say(console, findings.cautions(result), "yellow")
+    for label, rows in findings.troubles(result).groupby("estimator", sort=False):
+        said = [
+            f"{label}: {counted(r.steps, 'step')} {r.status}, first at {r.first}. {r.reason}"
+            for r in rows.head(_MOST_REASONS).itertuples()
+        ]
+        if rest := rows.steps.iloc[_MOST_REASONS:].sum():
+            said.append(f"{label}: {counted(rest, 'more step')} with other reasons, in the report.")
+        _say(console, said, "yellow")
+    notes = findings.notes(result)
+    _say(console, (f"Notes of {label}: {'; '.join(notes[label])}." for label in notes), "dim")
+
+
+def _print_sweep(console: Console, result: SweepResult) -> None:
+    _say(console, [sweep_findings.extent(result)], "bold")
+    if not result.by_case.empty:
+        quantity = main_quantities(result.by_case)[0]
+        rmse = sweep_findings.per_case(result, quantity)
+        labels = [_plain(console, label) for label in rmse.columns]
+        if len(rmse) <= _MOST_CASES:
+            table = _table(result.swept, labels, f"RMSE of {quantity}")
+            for case, row in rmse.iterrows():
+                named = (_plain(console, text) for text in result.cases.loc[case, result.swept])
+                table.add_row(*named, *map(_figure, row))
+            console.print(table)
+        ratios = sweep_findings.standings(result)
+        title = f"RMSE over that of {baseline(labels)}, geometric mean of all cases"
+        table = _table(["estimator"], ratios.columns, title)
+        for label, row in ratios.iterrows():
+            table.add_row(_plain(console, label), *map(_figure, row))
+        console.print(table)
+    _say(console, [sweep_findings.verdict(result)])
+    _say(console, sweep_findings.cautions(result), "yellow")
+    failed = result.cases[result.cases.error != ""].drop_duplicates("error").head(_MOST_REASONS)
+    for _, case in failed.iterrows():
+        named = (f"{name} = {case[name]}" for name in result.swept)
+        _say(console, [f"{', '.join(named)}: {case.error}"], "yellow")
+
+
+def _table(texts: Iterable[str], figures: Iterable[str], title: str | None = None) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, title=title)
+    table.title_justify, table.min_width = "left", len(title or "")
+    for heading in texts:
+        table.add_column(heading, overflow="fold")
+    for heading in figures:
+        table.add_column(heading, justify="right", overflow="fold")
+    return table
+
+
+def _figure(value: float, form: str = ".3g") -> str:
+    return "-" if math.isnan(value) else format(value, form)
+
+
+def _say(console: Console, lines: Iterable[str], style: str | None = None) -> None:
+    for line in lines:
+        wrapped = textwrap.fill(
+            _plain(console, line), console.width, subsequent_indent="  ", break_on_hyphens=False
+        )
+        console.print(wrapped, style=style, soft_wrap=True)
+
+
+def _plain(console: Console, text: str) -> str:
+    """Text with no control characters, in letters that any terminal can show."""
+    text = "".join(c if c.isprintable() else " " for c in ascii_numbers(text))
+    return text.encode(console.encoding, "replace").decode(console.encoding)

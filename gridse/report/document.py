@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from html import escape
 from importlib.metadata import version
 from pathlib import Path
 from typing import TypeAlias
@@ -101,6 +102,19 @@ def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from None
     return path
+
+
+def fragment(blocks: Iterable[str | Table]) -> str:
+    """Text and tables as HTML for a notebook's cell, in the notebook's own style."""
+    parts = []
+    for block in blocks:
+        if isinstance(block, Table):
+            heading, *rows = ([text for text, _ in row] for row in _cells(block))
+            parts.append(pd.DataFrame(rows, columns=heading).to_html(index=False, border=0))
+        else:
+            parts.append(f"<p>{escape(block)}</p>")
+    # These classes keep a notebook from reading text between dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _image(picture: Picture) -> str:

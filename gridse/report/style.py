@@ -1,6 +1,6 @@
 """What all plots share: colours, axes, and times. Nothing here changes matplotlib's settings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,11 @@ def line(position: int) -> dict[str, Any]:
     """Its colour with dashes, which tell curves apart in grey print and where they coincide."""
     dashes = _DASHES[(position + position // len(PALETTE)) % len(_DASHES)]
     return {"color": colour(position), "linestyle": dashes, "linewidth": 1.5}
+
+
+def marker(position: int) -> dict[str, Any]:
+    """Its colour with a marker's shape."""
+    return {"color": colour(position), "marker": "osD^vP<X>*h"[position % 11], "markersize": 4.5}
 
 
 def literal(text: object, most: int = 40) -> str:
@@ -79,17 +84,46 @@ def logarithmic(ax: Axes, which: str, low: float, high: float) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
+def linear(ax: Axes, which: str, low: float, high: float) -> None:
+    """Set the limits of the "x" or "y" axis, with few ticks and no factor or offset beside them."""
+    ax.set(**{f"{which}lim": (low, high)})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+    if 1e-4 < max(-low, high) < 1e6:
+        axis.set_major_formatter(formatter := ticker.ScalarFormatter(useOffset=False))
+        formatter.set_scientific(False)
+    else:
+        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number(value, zeros=False)))
+
+
+def rows(ax: Axes, labels: Iterable[object]) -> Array:
+    """Make the y axis a list of names, from the top down; returns where each lies on it."""
+    names = [literal(label, 24) for label in labels]
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(False, axis="y")
+    return np.arange(len(names), dtype=float)
+
+
+def positions(time: pd.Index) -> Array:
+    """Where dates, seconds or step numbers lie on a time axis."""
+    if isinstance(time, pd.DatetimeIndex):
+        return dates.date2num(time.tz_convert(None) if time.tz else time)
+    return time.to_numpy(float)
+
+
 def time_axis(ax: Axes, time: pd.Index) -> Array:
     """Set up the x axis for dates, seconds or step numbers; returns where each time lies on it."""
+    x = positions(time)
     if isinstance(time, pd.DatetimeIndex):
-        x = dates.date2num(time.tz_convert(None) if time.tz else time)
         locator = dates.AutoDateLocator(time.tz, minticks=3, maxticks=7)
         ax.xaxis.axis_date(time.tz)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, time.tz))
         margin = 1 / 24
     else:
-        x, margin = time.to_numpy(float), 1.0
+        margin = 1.0
         if time.dtype.kind != "f":
             ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
         ax.set_xlabel("Time (s)" if time.dtype.kind == "f" else "Step")

@@ -1,6 +1,7 @@
 """Quantities, numbers and times as a reader sees them."""
 
 import math
+import re
 from collections.abc import Iterable
 
 import pandas as pd
@@ -57,6 +58,14 @@ def number(value: float, zeros: bool = True) -> str:
         scale = "10" + str(int(power)).translate(_RAISED)
         digits = scale if digits == "1" else f"{digits}\N{MULTIPLICATION SIGN}{scale}"
     return digits.replace("-", "\N{MINUS SIGN}")
+
+
+def ascii_numbers(text: str) -> str:
+    """A text with what `number` wrote turned into the notation of programs, as in -1.5e-7."""
+    lowered = {high: low for low, high in _RAISED.items()}
+    power = "(\N{MULTIPLICATION SIGN})?10([⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
+    text = re.sub(power, lambda m: f"{'' if m[1] else 1}e{m[2].translate(lowered)}", text)
+    return text.replace("\N{MINUS SIGN}", "-").replace(NOTHING, "-")
 
 
 def percent(share: float, decimals: int = 1) -> str:

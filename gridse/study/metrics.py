@@ -11,6 +11,7 @@ import pandas as pd
 from gridse.estimators.base import Status
 from gridse.linalg.arrays import Array
 from gridse.study.metrics_kernels import EDGES, TOTALS, gather
+from gridse.study.notes import Note
 
 Z95 = 1.959963984540054
 """The half-width of the 95 % band, in standard deviations."""
@@ -19,6 +20,7 @@ NO_TRUTH = "no truth"
 """The status of a step whose simulation failed. It counts against no estimator."""
 
 _MOST_REASONS = 100
+_NO_NOTES = {"step", "time", "status", "reason", "seconds"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,11 @@ class Comparison:
     value: Array
     std: Array | None = None
     bound: Array | None = None
+
+    @property
+    def half_width(self) -> Array | None:
+        """Of the guaranteed bounds where there are any, or else of the 95 % band."""
+        return self.bound if self.bound is not None or self.std is None else Z95 * self.std
 
     def column(self, place: int) -> "Comparison":
         """One of the quantities."""
@@ -125,7 +132,7 @@ class Errors:
 
 @dataclass
 class Trouble:
-    """Steps with the same status and, apart from its figures, the same reason."""
+    """Steps with the same status and, apart from figures and details after a colon, the same reason."""
 
     status: str
     reason: str
@@ -145,6 +152,7 @@ class Score:
         self.troubles: dict[tuple[str, str], Trouble] = {}
         self.columns: set[str] = set()
         """What its steps hold, the diagnostics included."""
+        self.notes: dict[str, Note] = {}
         self.steps, self._seconds, self._length = 0, 0.0, steps
 
     def add(self, piece: Comparison, steps: Mapping[str, Any], run: int) -> None:
@@ -152,6 +160,9 @@ class Score:
         for errors in self.errors.values():
             errors.add(piece, run)
         self.columns.update(steps)
+        for name, column in steps.items():
+            if name not in _NO_NOTES and np.ndim(column) == 1:
+                self.notes.setdefault(name, Note()).add(np.asarray(column))
         self.steps += len(piece.value)
         self._seconds += float(np.sum(steps["seconds"]))
         for row in np.flatnonzero(steps["status"] != Status.OK.value):
@@ -172,7 +183,7 @@ class Score:
         if status not in self.statuses:
             self.statuses[status] = np.zeros(self._length, dtype=np.int32)
         self.statuses[status][step] += 1
-        key = status, re.sub(r"[-+]?\d[-+\d.e, ]*", "", reason)
+        key = status, re.sub(r"[-+]?\d[-+\d.e, ]*", "", reason.partition(":")[0])
         if key not in self.troubles and len(self.troubles) >= _MOST_REASONS:
             key, reason = (status, "0"), "Other reasons."
         if key not in self.troubles or step < self.troubles[key].first:

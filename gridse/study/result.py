@@ -5,8 +5,9 @@ import shutil
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,52 +19,88 @@ from gridse.study.metrics import NO_TRUTH, Comparison, Errors, Score
 from gridse.study.store import Store, run_folder
 from gridse.study.study_file import read_toml
 
+if TYPE_CHECKING:
+    from gridse.study.estimate import Estimate
+    from gridse.study.sweep_result import SweepResult
+
 Key: TypeAlias = tuple[str, int, str]
 """An element_type, an element and a quantity."""
 
-_SUMMARY = ["rmse", "bias", "p95", "max", "coverage", "failed_steps", "ms_per_step"]
+SUMMARY_COLUMNS = [
+    *("estimator", "quantity", "rmse", "bias", "p95", "max", "coverage"),
+    *("failed_steps", "ms_per_step"),
+]
+_MOST_TRACES = 32
 
 
-class Result:
-    """The truth and every estimate of a study."""
+class Stored:
+    """A result folder, which can be drawn and copied."""
+
+    _page: ClassVar[str]
+    """The module that draws it. Pages are made from results, so they lie in a layer above."""
 
     def __init__(self, store: Store, keep_alive: object = None) -> None:
         self._store, self._keep_alive = store, keep_alive
         self.folder = store.folder
         self.settings: dict[str, Any] = read_toml(store.folder / "study.toml")
         """The contents of study.toml."""
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> Path:
+        """Write the report, one file that needs no network; by default into the result's folder."""
+        target = Path(path or self.folder).expanduser()
+        target = target / "report.html" if target.is_dir() else target
+        return import_module(self._page).write_report(self, target)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Self:
+        """Copy the result to a folder that `load_result` opens."""
+        store = Store(Path(folder).expanduser())
+        here, there = self.folder.resolve(), store.folder.resolve()
+        if here in there.parents:
+            raise InputError(f"{folder} lies within the result itself. Choose another folder.")
+        if there != here:
+            store.claim(overwrite)
+            shutil.copytree(self.folder, store.folder, dirs_exist_ok=True)
+        return type(self)(store, self._keep_alive if there == here else None)
+
+    def _repr_html_(self) -> str:
+        return import_module(self._page).in_brief(self)
+
+
+class Result(Stored):
+    """The truth and every estimate of a study."""
+
+    _page = "gridse.report.page"
+
+    def __init__(self, store: Store, keep_alive: object = None) -> None:
+        super().__init__(store, keep_alive)
         table = store.read_table("estimators")
         self._folders = dict(zip(table.label, table.folder, strict=True))
         self.estimators: list[str] = list(self._folders)
         """The estimators' labels."""
         self.runs: int = self.settings["runs"]
-        self._traces: dict[tuple[Key, int], dict[str, Comparison]] = {}
+        self._traces: dict[tuple[Key, int, range], dict[str, Comparison]] = {}
 
     def __repr__(self) -> str:
         return f"<Result of {', '.join(self.estimators)} over {len(self.time)} steps>"
 
     def summary(self) -> pd.DataFrame:
         """A row per estimator and quantity: the table of summary.csv."""
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
         rows = []
         for label, score in self.scores.items():
             cost = {"failed_steps": score.failed_steps, "ms_per_step": score.ms_per_step}
             for quantity, errors in score.errors.items():
                 rows.append({"estimator": label, "quantity": quantity, **errors.summary(), **cost})
-        return pd.DataFrame(rows, columns=["estimator", "quantity", *_SUMMARY])
+        return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
 
-    def report(self, path: str | os.PathLike[str] | None = None) -> Path:
-        """Write the report, one file that needs no network; by default into the result's folder."""
-        # The pages are drawn from results, so they lie in a layer above this one.
-        page = import_module("gridse.report.page")
-        return page.write_report(self, Path(path or self.folder / "report.html"))
-
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> "Result":
-        """Copy the result to a folder that `load_result` opens."""
-        store = Store(Path(folder))
-        if store.folder.resolve() != self.folder.resolve():
-            store.claim(overwrite)
-            shutil.copytree(self.folder, store.folder, dirs_exist_ok=True)
-        return Result(store)
+    @property
+    def finished(self) -> float:
+        """The share of the study's estimates that is in the folder: 1 unless it was cut short."""
+        planned = self.settings.get("steps", len(self.time)) * self.runs * len(self.estimators)
+        return sum(score.steps for score in self.scores.values()) / planned
 
     def table(
         self,
@@ -89,27 +126,38 @@ class Result:
                     f"Choose from {listing(names.element.unique())}."
                 )
             names = names[names.element == element]
-        whole = self._whole({label: names.index.to_numpy()}, run)[label]
+        whole = self._whole({label: names.index.to_numpy()}, run, range(len(self.time)))[label]
         place = {key: np.tile(names[key], len(self.time)) for key in ("element_type", "element")}
         tables = {key: getattr(whole, key) for key in ("truth", "value", "std", "bound")}
         numbers = {key: np.nan if t is None else t.ravel() for key, t in tables.items()}
         return pd.DataFrame({"time": self.time.repeat(len(names)), **place, **numbers})
 
-    def traces(self, keys: Sequence[Key], run: int = 0) -> list[dict[str, Comparison]]:
-        """For each key, all steps (T,) of the estimators that report it.
+    def traces(
+        self, keys: Sequence[Key], run: int = 0, steps: range | None = None
+    ) -> list[dict[str, Comparison]]:
+        """For each key, all steps (T,) or a stretch of them, from the estimators that report it.
 
         One pass over the files reads them all, and the last that were read are kept.
         """
-        if any((key, run) not in self._traces for key in keys):
+        steps = range(len(self.time)) if steps is None else steps
+        if any((key, run, steps) not in self._traces for key in keys):
             wanted = pd.MultiIndex.from_tuples(keys)
             found = {
                 label: _keys(names).get_indexer(wanted) for label, names in self._names.items()
             }
-            self._traces = {(key, run): {} for key in keys}
-            for label, whole in self._whole(found, run).items():
+            kept = dict(list(self._traces.items())[-_MOST_TRACES:])
+            fresh: dict[Any, dict[str, Comparison]] = {(key, run, steps): {} for key in keys}
+            for label, whole in self._whole(found, run, steps).items():
                 for place in np.flatnonzero(found[label] >= 0):
-                    self._traces[keys[place], run][label] = whole.column(place)
-        return [self._traces[key, run] for key in keys]
+                    fresh[keys[place], run, steps][label] = whole.column(place)
+            self._traces = kept | fresh
+        return [self._traces[key, run, steps] for key in keys]
+
+    def inputs(self, estimator: str) -> list[str]:
+        """The names of what an estimator takes as unknown inputs."""
+        name = f"{self._folders[self.estimators[self.position(estimator)]]}/inputs"
+        stored = (self.folder / f"{name}.parquet").exists()
+        return self._store.read_table(name).name.tolist() if stored else []
 
     def quantities(self, estimator: str) -> pd.DataFrame:
         """What an estimator reports: element_type, element and quantity."""
@@ -132,7 +180,8 @@ class Result:
             label: Score(names[self._in_truth[label] >= 0], len(self.time), self.runs)
             for label, names in self._names.items()
         }
-        for label, run, piece, steps in self._pieces(self.estimators, range(self.runs)):
+        everything = self._pieces(self.estimators, range(self.runs), range(len(self.time)))
+        for label, run, piece, steps in everything:
             scores[label].add(piece, steps, run)
         return scores
 
@@ -150,6 +199,7 @@ class Result:
     def steps_of(self, estimator: str, run: int = 0) -> pd.DataFrame:
         """The part of `steps` that is about one run of one estimator."""
         table = self._scalars(self._place(estimator, run))
+        table = table[table.step < len(self.time)]
         return table.assign(**self._excused(table))
 
     @cached_property
@@ -169,7 +219,14 @@ class Result:
 
     @cached_property
     def _truth_steps(self) -> pd.DataFrame:
-        return self._scalars("truth")
+        """Those up to the first gap, which a study that was cut short may have."""
+        steps = self._scalars("truth")
+        steps = steps[steps.step.to_numpy() == np.arange(len(steps))]
+        if steps.empty:
+            raise InputError(
+                f"{self.folder} holds no finished step. Run the same study into it to go on."
+            )
+        return steps
 
     def _scalars(self, place: str) -> pd.DataFrame:
         store = self._store
@@ -203,40 +260,41 @@ class Result:
         }
 
     def _pieces(
-        self, labels: Sequence[str], runs: Sequence[int]
+        self, labels: Sequence[str], runs: Sequence[int], steps: range
     ) -> Iterator[tuple[str, int, Comparison, dict[str, Any]]]:
-        """Each stored piece with its estimator, its run and all its columns. No file is read twice."""
+        """The pieces that hold some steps, each with its estimator, its run and all its columns."""
         store = self._store
         places = {(label, run): self._place(label, run) for label in labels for run in runs}
         stored = {place: set(store.parts(place)) for place in places.values()}
-        for first in store.parts("truth"):
-            true, beside = store.read_part("truth", first)["value"], {}
+        for first, stop in pairwise([*store.parts("truth"), np.inf]):
+            if stop <= steps.start or first >= steps.stop:
+                continue
+            true, beside = store.read_part("truth", int(first))["value"], {}
             for (label, run), place in places.items():
                 if first in stored[place]:
                     if label not in beside:
                         beside = {label: _taken(true, self._in_truth[label])}
-                    part = store.read_part(place, first)
+                    part = store.read_part(place, int(first))
                     tables = part["value"], part.get("std"), part.get("bound")
-                    piece = Comparison(first, beside[label], *tables)
+                    piece = Comparison(int(first), beside[label], *tables)
                     yield label, run, piece, part | self._excused(part)
 
-    def _whole(self, columns: dict[str, Indices], run: int) -> dict[str, Comparison]:
-        """Some columns of some estimators over all steps."""
-        found: dict[str, dict[str, Array]] = {
-            label: {key: self._blank(chosen) for key in ("truth", "value")}
-            for label, chosen in columns.items()
-        }
-        for label, _, piece, _ in self._pieces(list(columns), [run]):
-            tables, chosen = found[label], columns[label]
+    def _whole(self, columns: dict[str, Indices], run: int, steps: range) -> dict[str, Comparison]:
+        """Some columns of some estimators over a stretch of steps."""
+
+        def blank(label: str) -> Array:
+            return np.full((len(steps), len(columns[label])), np.nan)
+
+        found = {label: {"truth": blank(label), "value": blank(label)} for label in columns}
+        for label, _, piece, _ in self._pieces(list(columns), [run], steps):
+            rows = piece.first - steps.start + np.arange(len(piece.value))
+            inside = (rows >= 0) & (rows < len(steps))
             for key in ("truth", "value", "std", "bound"):
                 if (table := getattr(piece, key)) is not None:
-                    if key not in tables:
-                        tables[key] = self._blank(chosen)
-                    tables[key][piece.first : piece.first + len(table)] = table[:, chosen]
-        return {label: Comparison(0, **tables) for label, tables in found.items()}
-
-    def _blank(self, columns: Indices) -> Array:
-        return np.full((len(self.time), len(columns)), np.nan)
+                    if key not in found[label]:
+                        found[label][key] = blank(label)
+                    found[label][key][rows[inside]] = table[:, columns[label]][inside]
+        return {label: Comparison(steps.start, **tables) for label, tables in found.items()}
 
 
 def _keys(quantities: pd.DataFrame) -> pd.MultiIndex:
@@ -250,10 +308,22 @@ def _taken(table: Array, columns: Indices) -> Array:
     return np.where(columns >= 0, table.take(columns, axis=1), np.nan)
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder."""
-    if not (Path(folder) / "study.toml").is_file():
-        raise InputError(
-            f"{folder} holds no result: it has no study.toml. Give a run's --out folder."
-        )
-    return Result(Store(Path(folder)))
+def load_result(folder: str | os.PathLike[str]) -> "Result | SweepResult | Estimate":
+    """Open the folder of a study, a sweep or an estimate from recorded data."""
+    path = Path(folder).expanduser()
+    if path.is_file() and path.name in ("study.toml", "summary.csv", "report.html"):
+        path = path.parent
+    if (path / "estimate.toml").is_file():
+        from gridse.study.estimate import load_estimate
+
+        return load_estimate(path)
+    if (path / "study.toml").is_file() and (path / "cases.parquet").is_file():
+        from gridse.study.sweep_result import SweepResult
+
+        return SweepResult(Store(path))
+    if (path / "study.toml").is_file() and (path / "estimators.parquet").is_file():
+        return Result(Store(path))
+    within = sorted(str(file.parent) for file in path.glob("*/summary.csv"))
+    hint = f"such as {listing(within, 3)}" if within else "the --out of a run"
+    what = "holds no result" if path.exists() else "does not exist"
+    raise InputError(f"{folder} {what}. Give a result's folder, {hint}.")

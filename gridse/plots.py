@@ -1,0 +1,27 @@
+"""Every plot of the reports, as a function that draws on `ax`, or a new figure, and returns it."""
+
+from gridse.report.error_plots import (
+    calibration,
+    error_by_element,
+    error_distribution,
+    error_map,
+    error_over_time,
+    ranking,
+)
+from gridse.report.modes import mode_probabilities
+from gridse.report.sweep_page import sweep
+from gridse.report.time_plots import step_status, trace, triggers
+
+__all__ = [
+    "calibration",
+    "error_by_element",
+    "error_distribution",
+    "error_map",
+    "error_over_time",
+    "mode_probabilities",
+    "ranking",
+    "step_status",
+    "sweep",
+    "trace",
+    "triggers",
+]

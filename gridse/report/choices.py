@@ -1,0 +1,102 @@
+"""What to show of a result, where the user has not said."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError, listing, unknown_name
+from gridse.study.metrics import Errors
+from gridse.study.result import Key, Result
+
+_MAIN = ("delta_degree", "speed_pu", "vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
+_MANY_FAILURES = 0.05
+
+
+def main_quantities(summary: pd.DataFrame) -> list[str]:
+    """The quantities of a summary that readers look for. The first two decide the ranking."""
+    found = list(summary.quantity.unique())
+    return [name for name in _MAIN if name in found] or found[:4]
+
+
+def baseline(labels: Sequence[str]) -> str:
+    """The estimator with which the others are compared."""
+    return "wls" if "wls" in labels else labels[0]
+
+
+def rmse_table(result: Result) -> pd.DataFrame:
+    """The RMSE with a row per estimator and a column per quantity."""
+    table = result.summary().pivot(index="estimator", columns="quantity", values="rmse")
+    return table.reindex(result.estimators)
+
+
+def often_failing(result: Result) -> list[str]:
+    """Those that fail much more often than another, so that their errors are not comparable."""
+    shares = {label: s.failed_steps / max(s.steps, 1) for label, s in result.scores.items()}
+    return [label for label in shares if shares[label] > min(shares.values()) + _MANY_FAILURES]
+
+
+def ranked(result: Result) -> list[str]:
+    """The estimators, best first, by the geometric mean of the RMSE of the first two quantities."""
+    deciding = rmse_table(result)[main_quantities(result.summary())[:2]]
+    size = deciding.dropna(axis=1, how="all").prod(axis=1, skipna=False).fillna(np.inf)
+    failing = often_failing(result)
+    return sorted(result.estimators, key=lambda e: (size[e] == np.inf, e in failing, size[e]))
+
+
+def chosen_quantity(result: Result, quantity: str | None) -> str:
+    """The quantity that was named, or the first of the main ones."""
+    if not isinstance(result, Result):
+        raise InputError(
+            f"This plot takes the result of one study, not a {type(result).__name__}. "
+            "Of a sweep, pass one case, such as result[0]."
+        )
+    summary = result.summary()
+    if quantity is not None and quantity not in summary.quantity.to_numpy():
+        raise unknown_name("quantity in this result", quantity, summary.quantity.unique())
+    return quantity or main_quantities(summary)[0]
+
+
+def chosen_estimators(result: Result, estimators: str | Iterable[str] | None) -> list[str]:
+    """The estimators that were named, or all."""
+    labels = [estimators] if isinstance(estimators, str) else estimators or result.estimators
+    return [result.estimators[result.position(label)] for label in labels]
+
+
+def errors_in(
+    result: Result, quantity: str, estimators: str | Iterable[str] | None = None
+) -> dict[str, Errors]:
+    """The errors of those estimators that have any estimate of a quantity."""
+    found = {e: result.errors(e).get(quantity) for e in chosen_estimators(result, estimators)}
+    return {e: errors for e, errors in found.items() if errors and errors.absolute.counts.any()}
+
+
+def by_element(result: Result, quantity: str) -> pd.DataFrame:
+    """The RMSE with a row per element_type and element, and a column per estimator."""
+    columns = {
+        label: pd.Series(e.by_element, pd.MultiIndex.from_frame(e.elements.iloc[:, :2]))
+        for label, score in result.scores.items()
+        if (e := score.errors.get(quantity))
+    }
+    return pd.concat(columns, axis=1)
+
+
+def chosen_key(result: Result, quantity: str, element: int | tuple[str, int] | None = None) -> Key:
+    """The element that was named, or the one that is typically estimated worst."""
+    table = by_element(result, quantity)
+    if element is None:
+        kind, label = table.rank().mean(axis=1).fillna(0).idxmax()
+        return kind, int(label), quantity
+    for kind, label in table.index:
+        if element in (label, (kind, label)):
+            return kind, int(label), quantity
+    known = listing(f"{kind} {label}" for kind, label in table.index)
+    raise InputError(f"This result has no {quantity} at element {element!r}. It has {known}.")
+
+
+def place_of(result: Result, key: Key) -> str:
+    """An element in words, with its name if it has one."""
+    elements, place = result.elements, f"{key[0]} {key[1]}"
+    names = elements.name[(elements.element_type == key[0]) & (elements.element == key[1])]
+    name = names.iloc[0] if len(names) else ""
+    return f"{place} ({name})" if name and not name.isdigit() and name.lower() != place else place

@@ -1,0 +1,90 @@
+"""What a sweep shows, in words and small tables: the same on a page and in the terminal."""
+
+import numpy as np
+import pandas as pd
+
+from gridse.report.choices import baseline, main_quantities
+from gridse.report.wording import counted, joined, name_of, number
+from gridse.study.sweep_result import SweepResult
+
+
+def per_case(result: SweepResult, quantity: str, metric: str = "rmse") -> pd.DataFrame:
+    """A figure of the summary, with a row per finished case and a column per estimator."""
+    rows = result.by_case[result.by_case.quantity == quantity]
+    table = rows.pivot(columns="estimator", values=metric).astype(float)
+    return table.reindex(columns=result.by_case.estimator.unique())
+
+
+def over_baseline(table: pd.DataFrame) -> pd.DataFrame:
+    """Each estimator's figure over the baseline's in the same case."""
+    base = table[baseline(list(table.columns))]
+    return table.div(base.where(base > 0), axis=0)
+
+
+def geometric_mean(table: pd.DataFrame) -> pd.Series:
+    """Of each column, without its gaps."""
+    with np.errstate(divide="ignore"):
+        return np.exp(np.log(table).mean())
+
+
+def standings(result: SweepResult) -> pd.DataFrame:
+    """A row per estimator, best first: its RMSE over the baseline's in each main quantity."""
+    quantities = main_quantities(result.by_case)
+    table = pd.DataFrame(
+        {q: geometric_mean(over_baseline(per_case(result, q))) for q in quantities}
+    )
+    deciding = table.iloc[:, :2].dropna(axis=1, how="all").prod(axis=1, skipna=False)
+    return table.loc[deciding.sort_values(kind="stable").index]
+
+
+def failed_steps(result: SweepResult) -> pd.Series:
+    """Of each estimator, over all cases."""
+    once = result.by_case.reset_index(names="row").drop_duplicates(["row", "estimator"])
+    return once.groupby("estimator").failed_steps.sum()
+
+
+def extent(result: SweepResult) -> str:
+    """The size of a sweep, in one line."""
+    counts = (f"{name} ({result.cases[name].nunique()})" for name in result.swept)
+    return f"{counted(len(result), 'case')} over {joined(counts)}"
+
+
+def verdict(result: SweepResult) -> str:
+    """Which estimator is the most accurate over all cases."""
+    if result.by_case.empty:
+        return "No case has finished."
+    table = standings(result)
+    best, base, quantity = (
+        table.index[0],
+        baseline(list(per_case(result, "").columns)),
+        table.columns[0],
+    )
+    rmse = per_case(result, quantity).dropna(how="all")
+    if rmse[best].isna().all():
+        return f"{base} has no estimates with which to compare the others."
+    if len(table) == 1:
+        span = f"{number(rmse[best].min())} to {number(rmse[best].max())}"
+        return f"The RMSE of {best} in {quantity} ranges from {span}."
+    wins = f"{(rmse[best] <= rmse.min(axis=1)).sum()} of {counted(len(rmse), 'case')}"
+    said = f"{best} is the most accurate overall, and in {name_of(quantity)} is best in {wins}."
+    if best == base:
+        return said
+    ratios = over_baseline(rmse)[best]
+    span = f"from {number(ratios.min())} to {number(ratios.max())}"
+    return f"{said} There its RMSE over that of {base} is {number(table.iat[0, 0])}, {span}."
+
+
+def cautions(result: SweepResult) -> list[str]:
+    """What a reader has to know before trusting the ranking."""
+    failed = int((result.cases.error != "").sum())
+    said = [f"{failed} of {counted(len(result), 'case')} failed."] * bool(failed)
+    if waiting := len(result) - failed - len(result.finished):
+        said.append(
+            f"This sweep is unfinished, with {counted(waiting, 'case')} left. "
+            "Run it again into the same folder to go on."
+        )
+    for label, lost in failed_steps(result).items():
+        if lost:
+            steps = counted(lost, "step")
+            said.append(f"{label} has no estimate at {steps}: its errors are those of the rest.")
+    return said

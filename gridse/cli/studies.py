@@ -1,11 +1,12 @@
 """`gridse run`, `simulate` and `report`."""
 
-import itertools
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from gridse.errors import GridseError
 
 if TYPE_CHECKING:
     from gridse.study.settings import Study
@@ -21,6 +22,11 @@ Start = Annotated[str | None, typer.Option(help="The first step: its number, or 
 Steps = Annotated[int | None, typer.Option(help="How many steps. [default: a week]")]
 Runs = Annotated[int | None, typer.Option(help="Monte Carlo runs. [default: 1]")]
 Seed = Annotated[int | None, typer.Option(help="The seed of all chance. [default: 0]")]
+BadData = Annotated[str | None, typer.Option(help="off, flag or reject. [default: off]")]
+Workers = Annotated[int | None, typer.Option(help="Local processes to use. [default: 1]")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on a Dask cluster: tcp://HOST:8786.")
+]
 Out = Annotated[Path | None, typer.Option(help="The folder to write. [default: results/NAME]")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a result in that folder.")]
 Others = Annotated[
@@ -39,18 +45,31 @@ def run(
     steps: Steps = None,
     runs: Runs = None,
     seed: Seed = None,
+    bad_data: BadData = None,
     others: Others = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     out: Out = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate a grid, run estimators on its readings, and write a report."""
-    from gridse.cli.summary import print_summary
+    """Simulate a grid, run estimators on its readings, and write a report.
 
-    flags = {"meters": meters, "noise": noise, "profile": profile, "start": start, "steps": steps}
-    study = _study(source, others, estimators=estimators, runs=runs, seed=seed, **flags)
-    result = study.run(out or fresh_folder(source), overwrite=overwrite, progress=True)
+    Flags override a study file. If a run is cut off, the same command resumes it.
+    """
+    from gridse.study.pools import open_pool
+
+    with open_pool(workers, scheduler) as pool:  # First, so that workers start up as we do.
+        from gridse.cli.summary import print_summary
+        from gridse.study.runner import Numbered, run_study
+
+        flags = {"meters": meters, "noise": noise, "profile": profile, "start": start}
+        counts = {"steps": steps, "runs": runs, "seed": seed}
+        study = _study(source, others, estimators=estimators, bad_data=bad_data, **flags, **counts)
+        result = run_study(study, out or Numbered(_usual_folder(source)), overwrite, True, pool)
     print_summary(result)
     print(f"Report: {result.report()}")
+    if study.sweep and (failed := int((result.cases.error != "").sum())):
+        raise GridseError(f"{failed} of {len(result)} cases failed. The report has the others.")
 
 
 def simulate(
@@ -71,7 +90,8 @@ def simulate(
 
     flags = {"meters": meters, "noise": noise, "profile": profile, "start": start, "steps": steps}
     study = _study(source, others, runs=runs, seed=seed, **flags)
-    for path in write_simulation(study, out or fresh_folder(source), overwrite):
+    folder = out or (_usual_folder(source) if overwrite else fresh_folder(source))
+    for path in write_simulation(study, folder.expanduser(), overwrite):
         print(f"Wrote {path}")
 
 
@@ -84,9 +104,15 @@ def report(folder: Annotated[Path, typer.Argument(help="A result folder.")]) -> 
 
 def fresh_folder(source: str) -> Path:
     """results/NAME, with a number if that is taken."""
-    name = re.sub(r"\.[A-Za-z]+$", "", Path(source).name)
-    suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
-    return next(path for s in suffixes if not (path := Path("results", name + s)).exists())
+    from gridse.study.folder import fresh
+
+    return fresh(_usual_folder(source))
+
+
+def _usual_folder(source: str) -> Path:
+    path = Path(source)
+    name = path.resolve().parent.name if path.name == "study.toml" else path.name
+    return Path("results", re.sub(r"\.[A-Za-z]+$", "", name).strip(".") or "study")
 
 
 def _study(source: str, others: list[str] | None, **flags: Any) -> "Study":

@@ -1,99 +1,208 @@
-"""Running a study, piece by piece, into a result folder."""
+"""Running a study or a sweep into a result folder, or going on with one that was cut off."""
 
+import glob
 import os
+import shutil
 import tempfile
-import time
-from collections.abc import Callable
-from functools import partial
+import warnings
+import weakref
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from gridse.estimators import driver
-from gridse.estimators.base import Belief, Estimator
-from gridse.estimators.tracks import Track
-from gridse.models.base import Model
-from gridse.models.series import Series
-from gridse.network.geometry import element_table
-from gridse.study.progress import progress_bars
+from gridse.errors import GridseError, InputError
+from gridse.estimators.driver import one_thread
+from gridse.network.loading import load_grid
+from gridse.study.agenda import Order
+from gridse.study.case import Case
+from gridse.study.folder import Interrupted, fresh
+from gridse.study.pools import Pool
+from gridse.study.progress import Advance, Share, notify, progress_bars
+from gridse.study.record import Record
 from gridse.study.result import Result
-from gridse.study.scenario import Scenario
 from gridse.study.settings import Study
-from gridse.study.store import Store, estimator_folder, run_folder
-from gridse.study.study_file import write_study_file
-from gridse.tables.write import write_csv
+from gridse.study.store import Store
+from gridse.study.sweeps import case_folder, case_table
 
-_NUMBERS_IN_A_PIECE = 1_000_000
+_MOST_KEPT = 6
+"""So many cases of a sweep stay in memory between their rehearsal and their turn."""
 
 
-def pieces(scenario: Scenario) -> list[tuple[int, int]]:
-    """The first step and the end of each piece: some megabytes, in whole groups of 32 steps."""
-    steps = len(scenario.time)
-    size = 32 * int(np.clip(_NUMBERS_IN_A_PIECE // (32 * len(scenario.quantities)), 1, 32))
-    return [(first, min(first + size, steps)) for first in range(0, steps, size)]
+class Numbered(str):
+    """A folder's name that gets a number if it is taken, unless by the same study unfinished."""
 
 
 def run_study(
-    study: Study, out: str | os.PathLike[str] | None, overwrite: bool, progress: bool
-) -> Result:
+    study: Study, out: str | os.PathLike[str] | None, overwrite: bool, progress: bool, pool: Pool
+) -> Any:
     """Run every estimator on the same readings, and store it all with its summary."""
-    scenario, estimators = study.scenario(), study.labelled()
-    models = {label: driver.prepare(e, scenario.model) for label, e in estimators.items()}
-    temporary = tempfile.TemporaryDirectory(prefix="gridse-") if out is None else None
-    store = Store(Path(temporary.name if temporary else out or ""))
-    store.claim(overwrite)
-    folders = _describe(store, study, scenario, models)
-    beliefs: dict[tuple[str, int], Belief | None] = {}
-    totals = dict.fromkeys(estimators, len(scenario.time) * study.runs)
-    with progress_bars(totals, progress) as advance:
-        for first, stop in pieces(scenario):
-            truth = scenario.truth(first, stop)
-            clock = {"step": np.arange(first, stop), "time": scenario.time[first:stop]}
-            store.write_part(
-                "truth", first, {**clock, "reason": truth.reason, "value": truth.value}
-            )
-            for run in range(study.runs):
-                series = scenario.series(truth, run)
-                for label, estimator in estimators.items():
-                    belief, told = beliefs.get((label, run)), partial(advance, label)
-                    track, columns = estimate_piece(models[label], series, estimator, belief, told)
-                    store.write_part(run_folder(folders[label], run), first, {**clock, **columns})
-                    beliefs[label, run] = track.last
-    result = Result(store, temporary)
-    write_csv(result.summary(), store.folder / "summary.csv")
+    with one_thread():
+        return (_sweep if study.sweep else _single)(study, out, overwrite, progress, pool)
+
+
+def _single(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) -> Result:
+    case = Case(study, pool.travels)
+    store = _store(out, record := case.record(), overwrite)
+    case.rehearse()
+    with _claimed(store, record, overwrite, [case], progress) as advance:
+        case.open(store)
+        for _, error in _work(iter([case]), pool, advance):
+            if error is not None:
+                raise error
+    return case.result
+
+
+def _sweep(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) -> Any:
+    from gridse.study.sweep_result import SweepResult
+
+    store = _store(out, record := Record(study, "sweep"), overwrite)
+    table = case_table(study.sweep)
+    errors: dict[int, Exception] = {}
+
+    def fail(number: int, error: Exception) -> None:
+        if isinstance(error, Interrupted):
+            raise error
+        errors[number], reason = error, _words(error)
+        table.loc[number, "error"] = reason
+        settings = ", ".join(f"{name} = {table.loc[number, name]}" for name in study.sweep)
+        warnings.warn(f"Case {number + 1} ({settings}) failed: {reason}", stacklevel=2)
+        if len(errors) == len(table):
+            raise InputError(f"Every case failed. The last: {reason}") from error
+
+    numbers: dict[Case, int] = {}
+    source = grid = None
+    for number, one in enumerate(study.cases()):
+        try:
+            if one.grid is not source:
+                grid, source = load_grid(one.grid), one.grid
+            (case := Case(one, pool.travels, grid)).rehearse()
+        except Exception as error:
+            fail(number, error)
+            continue
+        numbers[case] = number
+        if len(numbers) > _MOST_KEPT:
+            case.shelve()
+
+    def opened() -> Iterator[Case]:
+        for case, number in numbers.items():
+            try:
+                inner = store.inner(case_folder(number))
+                case.record().claim(locks.enter_context(inner), overwrite=False)
+                case.open(inner)
+            except Exception as error:
+                fail(number, error)
+                continue
+            yield case
+
+    with _claimed(store, record, overwrite, [*numbers], progress) as advance, ExitStack() as locks:
+        store.write_table("cases", table)
+        for case, problem in _work(opened(), pool, advance):
+            case.store.__exit__()
+            vars(case).pop("result", None)
+            if problem is not None:
+                try:
+                    fail(numbers[case], problem)
+                finally:
+                    store.write_table("cases", table)
+        store.write_table("cases", table)
+        result = SweepResult(store, store)
+        store.finish(result.summary())
     return result
 
 
-def estimate_piece(
-    model: Model,
-    series: Series,
-    estimator: Estimator,
-    belief: Belief | None,
-    progress: Callable[[int], None],
-) -> tuple[Track, dict[str, Any]]:
-    """The track of one piece, and the columns of it that are stored."""
-    if series.first == 0:
-        driver.run(model, series.piece(0, 1), estimator)  # Loading kernels is no part of a step.
-    began = time.perf_counter()
-    track = driver.run(model, series, estimator, belief, progress=progress)
-    seconds = np.full(len(series), (time.perf_counter() - began) / len(series))
-    steps = {name: column.to_numpy() for name, column in track.steps.items()}
-    estimates = {"value": track.value, "std": track.value_std, "bound": track.bound}
-    return track, {**steps, "seconds": seconds, **estimates}
+def _work(
+    cases: Iterator[Case], pool: Pool, advance: Advance
+) -> Iterator[tuple[Case, Exception | None]]:
+    """Keep the pool busy, opening cases as it needs them. Gives each when it ends, or fails."""
+    active: list[Case] = []
+    running: dict[Future[Any], tuple[Case, Order, Share]] = {}
+    while True:
+        for case in [case for case in active if case.agenda.finished]:
+            active.remove(case)
+            case.finish()
+            yield case, None
+        if len(running) < pool.size():
+            case, order = next(((c, o) for c in active if (o := c.agenda.take())), (None, None))
+            if case is not None and order is not None:
+                share = Share(advance, order.chain.label, order.stop - order.first)
+                running[pool.submit(case.shared, order.task, share)] = case, order, share
+                continue
+            if (case := next(cases, None)) is not None:
+                active.append(case)
+                for label, steps in case.agenda.done.items():
+                    advance(label, steps)
+                continue
+        if not running:
+            return
+        # Polling, since `wait` misses futures that a lost cluster has cancelled.
+        wait(running, timeout=1, return_when=FIRST_COMPLETED)
+        for future in [future for future in running if future.done()]:
+            case, order, share = running.pop(future)
+            if case in active:
+                try:
+                    case.agenda.accept(order, pool.result(future))
+                    share.complete()
+                except Exception as error:
+                    active.remove(case)
+                    case.shelve()
+                    yield case, error
 
 
-def _describe(
-    store: Store, study: Study, scenario: Scenario, models: dict[str, Model]
-) -> dict[str, str]:
-    """Store what does not change from step to step; returns each estimator's folder."""
-    folders = {label: estimator_folder(position, label) for position, label in enumerate(models)}
-    write_study_file(study.but(steps=len(scenario.time)), scenario.grid, store.folder)
-    store.write_table("elements", element_table(scenario.grid))
-    store.write_table("meters", scenario.plan)
-    store.write_table("estimators", pd.DataFrame(folders.items(), columns=["label", "folder"]))
-    store.write_table("truth/quantities", scenario.quantities)
-    for label, model in models.items():
-        store.write_table(f"{folders[label]}/quantities", model.quantities)
-    return folders
+def _store(out: Any, record: Record, overwrite: bool) -> Store:
+    """The folder to use, if it can be. A temporary one lasts as long as its store."""
+    if out is None:
+        store = Store(Path(tempfile.mkdtemp(prefix="gridse-")))
+        weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
+        return store
+    if isinstance(out, Numbered) and not overwrite:
+        folder = Path(out)
+        begun = sorted(folder.parent.glob(f"{glob.escape(folder.name)}*"))
+        unfinished = (p for p in begun if not (p / "report.html").exists() and record.is_in(p))
+        out = next(unfinished, None) or fresh(folder)
+    store = Store(Path(out).expanduser())
+    record.check(store, overwrite)
+    return store
+
+
+@contextmanager
+def _claimed(
+    store: Store, record: Record, overwrite: bool, cases: list[Case], progress: bool
+) -> Iterator[Advance]:
+    """Hold the folder, say what is about to happen in it, and show progress."""
+    with store:
+        if not record.claim(store, overwrite):
+            need, free = sum(case.bytes for case in cases), shutil.disk_usage(store.folder).free
+            if need > free:
+                warnings.warn(
+                    f"This study needs about {need / 1e9:.3g} GB in {store.folder}, and "
+                    f"{free / 1e9:.3g} GB are free. It will stop when the disk is full.",
+                    stacklevel=2,
+                )
+        elif store.finished:
+            warnings.warn(
+                f"{store.folder} already holds this study's result, which is kept. "
+                "To run it anew, pass overwrite=True (--overwrite).",
+                stacklevel=2,
+            )
+        elif progress:
+            notify(f"Resuming the unfinished run in {store.folder}.")
+        totals: Counter[str] = Counter()
+        for case in cases:
+            totals.update(dict.fromkeys(case.methods, case.steps * case.study.runs))
+        with progress_bars(totals, progress) as advance:
+            try:
+                yield advance
+            except KeyboardInterrupt:
+                if progress:
+                    notify(f"Stopped. Run it again, without --overwrite, to resume {store.folder}.")
+                raise
+
+
+def _words(error: Exception) -> str:
+    if isinstance(error, GridseError):
+        return str(error)
+    notes = (note for note in getattr(error, "__notes__", ()) if "\n" not in note)
+    return " ".join([f"{type(error).__name__}: {error}", *notes])

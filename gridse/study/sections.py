@@ -22,13 +22,21 @@ class Settings(BaseModel):
 
     def but(self, /, **changes: Any) -> Self:
         """These settings with some changed. "noise.dropout" names one within a table."""
-        settings = {name: getattr(self, name) for name in self.model_fields_set}
+        settings = _given(self)
         for path, value in changes.items():
-            name, _, inner = path.partition(".")
-            if inner:
-                value = {**_given(settings.get(name, {})), inner: value}
-            settings[name] = value
+            settings = _changed(type(self), settings, path, value)
         return type(self)(**settings)
+
+
+def _changed(kind: type[BaseModel], table: Any, path: str, value: Any) -> dict[str, Any]:
+    """Below the last table of settings, the rest of a path is one key, dots and all."""
+    settings = _given(table)
+    name, _, rest = path.partition(".")
+    if rest and (inner := _section(kind, [name])) is not kind:
+        value = _changed(inner, settings.get(name), rest, value)
+    elif rest:
+        value = {**_given(settings.get(name)), rest: value}
+    return {**settings, name: value}
 
 
 def _given(table: Any) -> dict[str, Any]:
@@ -42,7 +50,8 @@ def _explained(root: type[BaseModel], problem: Any) -> InputError:
         return cause
     path = [str(part) for part in problem["loc"] if "[" not in str(part)]
     if problem["type"] == "extra_forbidden":
-        return unknown_name("setting", path[-1], _section(root, path[:-1]).model_fields)
+        kind = f"setting of {'.'.join(path[:-1])}" if path[:-1] else "setting"
+        return unknown_name(kind, path[-1], _section(root, path[:-1]).model_fields)
     place = ".".join(path)
     if problem["type"] == "missing":
         return InputError(f"The setting {place} is missing: add it.")

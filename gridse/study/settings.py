@@ -1,22 +1,26 @@
 """A study: what to simulate, and which estimators to try on it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from gridse.errors import InputError
 from gridse.estimators.base import Estimator
 from gridse.estimators.registry import name_of, resolve
+from gridse.estimators.screening import BadData, screened
 from gridse.measurements.noise import Noise
+from gridse.network.grid import Grid
 from gridse.network.loading import load_grid
 from gridse.study.mismatch import Mismatch
+from gridse.study.pools import open_pool
 from gridse.study.profile_scenario import ProfileScenario
 from gridse.study.scenario import Scenario
 from gridse.study.sections import Settings
 from gridse.study.study_file import read_study_file
+from gridse.study.sweeps import axes, combinations
 from gridse.study.transient import Transient
 from gridse.study.transient_scenario import TransientScenario
 from gridse.tables.options import ReadOptions
@@ -31,7 +35,9 @@ class Study(Settings):
     grid: Any
     """A name, a file or a pandapower net."""
     estimators: tuple[Any, ...] = ("wls", "iekf", "ukf")
-    """Names, estimator objects, or tables of `name`, settings and perhaps a `label`."""
+    """Names, estimator objects, or tables of `name`, settings, and perhaps `label`, `bad_data`."""
+    bad_data: BadData = "off"
+    """Test the readings first: "flag" counts the suspect ones, "reject" also leaves them out."""
     meters: Any = "scada"
     """The name of a plan, or a plan as a file or DataFrame."""
     noise: Noise = Noise()
@@ -55,11 +61,13 @@ class Study(Settings):
     """Simulate the generators' swings at PMU rate, in place of a load profile."""
     reading: dict[str, Any] = Field(default_factory=dict)
     """How to read the profile and plan files, where they are ambiguous."""
+    sweep: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
+    """Lists of values for some settings, such as "noise.scale". Every combination is run."""
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
         """The study in a TOML file."""
-        settings = read_study_file(Path(path))
+        settings = read_study_file(Path(path).expanduser())
         try:
             return cls(**settings)
         except InputError as error:
@@ -71,22 +79,40 @@ class Study(Settings):
         *,
         overwrite: bool = False,
         progress: bool = False,
+        workers: int | None = None,
+        scheduler: Any = None,
     ) -> "Result":
-        """Run the study into the folder `out`, or a temporary one that lasts as the result does."""
-        from gridse.study.runner import run_study
+        """Run the study into the folder `out`, or a temporary one that lasts as the result does.
 
-        return run_study(self, out, overwrite, progress)
+        A folder with this study unfinished is resumed; one with another needs `overwrite`.
+        `workers` is a number of local processes, and `scheduler` a Dask scheduler's address or
+        client. Neither changes the numbers. A sweep gives a result that holds one for each case.
+        """
+        with open_pool(workers, scheduler) as pool:
+            from gridse.study.runner import run_study
 
-    def scenario(self) -> Scenario:
-        """What the study simulates."""
+            return run_study(self, out, overwrite, progress, pool)
+
+    def but(self, /, **changes: Any) -> Self:
+        """This study with some settings changed. A setting that is given is swept no longer."""
+        fixed = {*changes, *(["noise"] if "noise.kind" in changes else [])}
+        sweep = {name: values for name, values in self.sweep.items() if name not in fixed}
+        return super().but(**{"sweep": sweep} | changes)
+
+    def cases(self) -> Iterator[Self]:
+        """The study at each combination of the sweep's values; with no sweep, the study alone."""
+        return (self.but(sweep={}, **changes) for changes in combinations(self.sweep))
+
+    def scenario(self, grid: Grid | None = None) -> Scenario:
+        """What the study simulates; `grid` saves loading it again."""
         kind = ProfileScenario if self.transient is None else TransientScenario
-        return kind(self, load_grid(self.grid))
+        return kind(self, grid or load_grid(self.grid))
 
     def labelled(self) -> dict[str, Estimator]:
         """The estimators by their labels in tables. A name that repeats gets a number."""
         found: dict[str, Estimator] = {}
         for source in self.estimators:
-            estimator = resolve(source)
+            estimator = _estimator(source, self.bad_data)
             given = source.get("label") if isinstance(source, Mapping) else None
             label = name = str(given or name_of(estimator))
             count = 1
@@ -94,6 +120,24 @@ class Study(Settings):
                 label = f"{name}-{(count := count + 1)}"
             found[label] = estimator
         return found
+
+    @model_validator(mode="before")
+    @classmethod
+    def _swept(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        sweep = axes(settings.get("sweep", {}))
+        first = {"grid": sweep["grid"][0]} if "grid" in sweep else {}
+        return {**first, **settings, "sweep": sweep}
+
+    @model_validator(mode="after")
+    def _valid_cases(self) -> Self:
+        first = {name: values[:1] for name, values in self.sweep.items()}
+        for name, values in self.sweep.items():
+            try:
+                for changes in combinations(first | {name: values}):
+                    self.but(sweep={}, **changes)
+            except InputError as error:
+                raise InputError(f"In the sweep: {error}") from None
+        return self
 
     @field_validator("estimators", mode="before")
     @classmethod
@@ -104,7 +148,7 @@ class Study(Settings):
         if not sources:
             raise InputError("A study needs an estimator: name one, such as wls.")
         for source in sources:
-            resolve(source)
+            _estimator(source, "off")
         return sources
 
     @field_validator("noise", mode="before")
@@ -117,3 +161,10 @@ class Study(Settings):
     def _known_options(cls, value: dict[str, Any]) -> dict[str, Any]:
         ReadOptions.of(**value)
         return value
+
+
+def _estimator(source: Any, bad_data: BadData) -> Estimator:
+    if isinstance(source, Mapping):
+        source = dict(source)
+        bad_data = source.pop("bad_data", bad_data)
+    return resolve(source) if bad_data == "off" else screened(source, bad_data)

@@ -5,15 +5,17 @@
     estimators.parquet                        each estimator's label, and its folder
     truth/quantities.parquet                  what the lists in the parts hold
     truth/part-FIRST.parquet                  a row per step
-    estimates/FOLDER/quantities.parquet
+    estimates/FOLDER/quantities.parquet       and inputs.parquet, if it recovers any
     estimates/FOLDER/run-RUN/part-FIRST.parquet
+    checkpoints/                              what an unfinished run goes on from
+    summary.parquet, summary.csv              written last
 
 In a part, a quantity's values are one column of lists, in the order of quantities.parquet.
 """
 
 import re
-import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,78 +26,66 @@ import pyarrow.parquet as pq
 
 from gridse.errors import InputError
 from gridse.linalg.arrays import Array
+from gridse.study.folder import Folder
+from gridse.tables.write import write_csv
 
-_OWN = ("study.toml", "inputs", "truth", "estimates", "summary.csv", "report.html")
-_TABLES = ("elements", "meters", "estimators")
 
+class Store(Folder):
+    """The tables of one result."""
 
-class Store:
-    """The files of one result."""
+    @property
+    def finished(self) -> bool:
+        """Whether the run came to its end."""
+        return (self.folder / "summary.csv").is_file()
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-
-    def claim(self, overwrite: bool) -> None:
-        """Make the folder ready for a new result. Only gridse's own files are ever removed."""
-        own = [self.folder / name for name in (*_OWN, *(f"{t}.parquet" for t in _TABLES))]
-        if (taken := [path for path in own if path.exists()]) and not overwrite:
-            raise InputError(
-                f"{self.folder} already holds a result ({taken[0].name}). "
-                "Choose another folder, or replace it with overwrite=True (--overwrite)."
-            )
-        try:
-            for path in taken:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {self.folder}: {error.strerror}. Choose another folder."
-            ) from None
+    def finish(self, summary: pd.DataFrame) -> None:
+        """Keep the summary, and drop the checkpoints."""
+        self.write_table("summary", summary)
+        with self.writing("summary.csv") as draft:
+            write_csv(summary, draft)
+        self.remove(name for name in self.listed() if name.startswith("checkpoints/"))
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         """Keep a small table."""
-        self._write(f"{name}.parquet", pa.Table.from_pandas(table, preserve_index=False))
+        data = _encode(pa.Table.from_pandas(table, preserve_index=False))
+        self.write_bytes(f"{name}.parquet", data)
+
+    def has_table(self, name: str) -> bool:
+        """Whether a small table is there."""
+        return (self.folder / f"{name}.parquet").is_file()
 
     def read_table(self, name: str) -> pd.DataFrame:
         """A small table."""
-        return self._read(self.folder / f"{name}.parquet").to_pandas()
-
-    def write_part(self, place: str, first: int, columns: Mapping[str, Any]) -> None:
-        """Keep the steps from `first` on; each column is an array (T,) or (T, q)."""
-        arrays = {name: _to_arrow(c) for name, c in columns.items() if c is not None}
-        self._write(f"{place}/part-{first:09d}.parquet", pa.table(arrays))
+        with _explained(path := self.folder / f"{name}.parquet"):
+            return _decode(path).to_pandas()
 
     def parts(self, place: str) -> list[int]:
         """The first step of each part that is there."""
-        return sorted(int(path.stem[5:]) for path in (self.folder / place).glob("part-*.parquet"))
+        files = (self.folder / place).glob(f"part-{'[0-9]' * 9}.parquet")
+        return sorted(int(path.stem[5:]) for path in files)
+
+    def has_part(self, place: str, first: int) -> bool:
+        """Whether a part is there and not cut short."""
+        try:
+            return pq.read_metadata(self.folder / part_name(place, first)).num_rows > 0
+        except (OSError, pa.ArrowException):
+            return False
 
     def read_part(self, place: str, first: int, lists: bool = True) -> dict[str, Any]:
         """A part's columns, with or without those that hold a list for each step."""
-        path = self.folder / place / f"part-{first:09d}.parquet"
-        table = self._read(path, lists)
+        with _explained(path := self.folder / part_name(place, first)):
+            table = _decode(path, lists)
         return {name: _from_arrow(table[name]) for name in table.column_names}
 
-    def _write(self, name: str, table: pa.Table) -> None:
-        """A file appears whole or not at all."""
-        path = self.folder / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(".draft")
-        plain = [f.name for f in table.schema if not pa.types.is_fixed_size_list(f.type)]
-        pq.write_table(
-            table, draft, compression="none", use_dictionary=plain, write_statistics=False
-        )
-        draft.replace(path)
 
-    def _read(self, path: Path, lists: bool = True) -> pa.Table:
-        try:
-            with pq.ParquetFile(path) as file:
-                fields = file.schema_arrow
-                names = [f.name for f in fields if lists or not pa.types.is_fixed_size_list(f.type)]
-                return file.read(names, use_threads=False)
-        except (OSError, pa.ArrowException) as error:
-            raise InputError(
-                f"{path} is missing or damaged ({error}). Run the study again."
-            ) from None
+def encode_part(columns: Mapping[str, Any]) -> bytes:
+    """The file that holds some steps; each column is an array (T,) or (T, q), or None."""
+    return _encode(pa.table({name: _to_arrow(c) for name, c in columns.items() if c is not None}))
+
+
+def part_name(place: str, first: int) -> str:
+    """The file for the steps from `first` on."""
+    return f"{place}/part-{first:09d}.parquet"
 
 
 def estimator_folder(position: int, label: str) -> str:
@@ -106,6 +96,29 @@ def estimator_folder(position: int, label: str) -> str:
 def run_folder(estimator: str, run: int) -> str:
     """Where one run's parts go, within an estimator's folder."""
     return f"{estimator}/run-{run:04d}"
+
+
+def _encode(table: pa.Table) -> bytes:
+    plain = [f.name for f in table.schema if not pa.types.is_fixed_size_list(f.type)]
+    options = {"compression": "none", "write_statistics": False, "write_page_checksum": True}
+    pq.write_table(table, sink := pa.BufferOutputStream(), use_dictionary=plain, **options)
+    return sink.getvalue().to_pybytes()
+
+
+def _decode(path: Path, lists: bool = True) -> pa.Table:
+    with pq.ParquetFile(path, page_checksum_verification=True) as file:
+        fields = file.schema_arrow
+        names = [f.name for f in fields if lists or not pa.types.is_fixed_size_list(f.type)]
+        return file.read(names, use_threads=False)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pa.ArrowException) as error:
+        problem = f"is damaged ({error})" if path.exists() else "is missing"
+        raise InputError(f"{path} {problem}. Delete it if need be, and run again.") from None
 
 
 def _to_arrow(column: Any) -> pa.Array:

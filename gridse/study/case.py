@@ -1,0 +1,97 @@
+"""One study on its way into its folder: alone, or as a case of a sweep."""
+
+import warnings
+
+import pandas as pd
+
+from gridse.estimators.smoothing import check_size
+from gridse.network.geometry import element_table
+from gridse.network.grid import Grid
+from gridse.study.agenda import Agenda, Method
+from gridse.study.pools import Shared
+from gridse.study.record import Record
+from gridse.study.result import Result
+from gridse.study.scenario import Truth
+from gridse.study.settings import Study
+from gridse.study.store import Store, estimator_folder
+from gridse.study.tasks import Job, blaming, pieces
+
+
+class Case:
+    """Make one, `rehearse` it, `open` it, work through its `agenda`, and `finish` it."""
+
+    store: Store
+    agenda: Agenda
+    result: Result
+
+    def __init__(self, study: Study, travels: bool, grid: Grid | None = None) -> None:
+        self.study, self._travels = study, travels
+        self._build(grid)
+        scenario = self._job.scenario
+        self.grid_name, self.steps = scenario.grid.name, len(scenario.time)
+        self.methods: dict[str, Method] = {}
+        self.bytes = 8 * self.steps * (len(scenario.quantities) + len(scenario.plan))
+        """Roughly the room that it takes on disk."""
+        self._tables: dict[str, pd.DataFrame] = {}
+
+    def record(self) -> Record:
+        """What says which study this is."""
+        return Record(self.study.but(steps=self.steps), "study", self.grid_name)
+
+    def rehearse(self) -> None:
+        """Try every estimator on the first steps, so that one that cannot run says so now."""
+        job = self._job
+        series = job.scenario.series(self._opening, 0)
+        for position, (label, estimator) in enumerate(job.estimators.items()):
+            track, folder = job.rehearse(label, series), estimator_folder(position, label)
+            if whole := bool(getattr(estimator, "smooth", False)):
+                with blaming(label):
+                    check_size(job.models[label], self.steps)
+            memoryless = track.last is None and bool(track.usable.any()) and not whole
+            self.methods[label] = Method(folder, memoryless, whole)
+            self.bytes += 16 * self.steps * self.study.runs * len(track.quantities)
+            self._tables[f"{folder}/quantities"] = job.models[label].quantities
+            if len(track.input_names):
+                self._tables[f"{folder}/inputs"] = pd.DataFrame({"name": list(track.input_names)})
+
+    def shelve(self) -> None:
+        """Free its memory, until it is opened."""
+        vars(self).pop("shared", None)
+
+    def open(self, store: Store) -> None:
+        """Begin or go on in a folder that has been claimed."""
+        self.store = store
+        if "shared" not in vars(self):
+            with warnings.catch_warnings(action="ignore"):  # They were given the first time.
+                self._build(None)
+        scenario = self._job.scenario
+        self.agenda = Agenda(store, pieces(scenario), self.methods, self.study.runs)
+        if not self.agenda.finished:
+            store.remove(["summary.csv"])
+        folders = [(label, method.folder) for label, method in self.methods.items()]
+        tables = self._tables | {
+            "elements": element_table(scenario.grid),
+            "meters": scenario.plan,
+            "truth/quantities": scenario.quantities,
+            "estimators": pd.DataFrame(folders, columns=["label", "folder"]),
+        }
+        for name, table in tables.items():
+            if not (store.finished and store.has_table(name)):
+                store.write_table(name, table)
+
+    def finish(self) -> None:
+        """Score it."""
+        self.shelve()
+        self.result = Result(self.store)
+        if not (self.store.finished and self.store.has_table("summary")):
+            self.store.finish(self.result.summary())
+
+    @property
+    def _job(self) -> Job:
+        return self.shared.value
+
+    def _build(self, grid: Grid | None) -> None:
+        scenario = self.study.scenario(grid)
+        # First, so that a truth which is simulated all at once travels with the scenario.
+        self._opening: Truth = scenario.truth(0, min(2, len(scenario.time)))
+        self.shared = Shared(Job(scenario, self.study.labelled()), self._travels)

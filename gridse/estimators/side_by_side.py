@@ -175,8 +175,10 @@ class _SideBySide:
         ahead, behind = values[1 : b + 1], values[b + 1 :]
         bends = (ahead + behind - 2 * values[0]) / (2 * _REACH)
         bias = bends.sum(axis=0) / _REACH
-        bends = np.vstack([bends, np.sqrt(2 - min(3 / b, 1)) * bias])
-        return values[0] + bias, out.split((ahead - behind) / (2 * _REACH)), out.split(bends)
+        bends = np.vstack([bends, bias])
+        bends = out.split(bends)
+        bends[:, :, -1] *= np.sqrt(2 - np.minimum(3 / self._states.real.sum(axis=1), 1))[:, None]
+        return values[0] + bias, out.split((ahead - behind) / (2 * _REACH)), bends
 
     def _input_nudges(self) -> Array:
         above = np.zeros((self._states.width + 1, self._inputs.size))

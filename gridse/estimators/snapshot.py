@@ -3,16 +3,27 @@
 import numpy as np
 
 from gridse.errors import ConvergenceError, UnobservableError, listing
-from gridse.estimators.correction import Whitener, reading_noise
+from gridse.estimators.correction import Correction, Whitener, reading_noise
 from gridse.linalg.arrays import Array
 from gridse.models.base import Gaussian, Model, Snapshot
 from gridse.models.series import Frame
+
+_UNDAMPED = 8
+"""After so many steps of an anchored fit, the weights stay as they are and steps are halved."""
+_SETTLED = 0.01
+"""The size of its last step, in the estimate's standard deviations."""
 
 
 def static_estimate(
     model: Model, frame: Frame, start: Array, tolerance: float = 1e-9, max_iterations: int = 50
 ) -> Gaussian:
-    """The state that best fits this frame alone, by Gauss-Newton steps from `start`."""
+    """The state that best fits this frame alone, by Gauss-Newton steps from `start`.
+
+    A model whose states no single frame determines, as a machine's, may supply pseudo-measurements
+    of them: `pseudo_states(frame, start)` gives a `Snapshot`.
+    """
+    if pseudo_states := getattr(model, "pseudo_states", None):
+        return _anchored(model, frame, pseudo_states(frame, start), max_iterations)
     present, x = frame.present, start
     for _ in range(max_iterations):
         whiten = Whitener(reading_noise(model, x, frame, present))
@@ -42,6 +53,24 @@ def no_convergence(max_iterations: int) -> ConvergenceError:
         f"WLS did not converge within the limit of {max_iterations} iterations. "
         "Check the readings' units and signs, or raise max_iterations."
     )
+
+
+def _anchored(model: Model, frame: Frame, pseudo: Snapshot, max_iterations: int) -> Gaussian:
+    """The best fit to the readings and to a pseudo-measurement of every state."""
+    present, std = frame.present, np.sqrt(pseudo.variance)
+    x, shift = pseudo.mean, np.zeros(len(std))
+    for iteration in range(max_iterations):
+        if iteration < _UNDAMPED:
+            whiten = Whitener(reading_noise(model, x, frame, present))
+        slope = whiten(model.measure_jacobian(x, frame)[present]) * std
+        gradient = slope.T @ whiten((frame.z - model.measure(x[None], frame)[0])[present]) - shift
+        correction = Correction(np.diag(std), slope)
+        step = correction.solve(gradient)
+        shift = shift + step * (1.0 if iteration < _UNDAMPED else 0.5)
+        x = pseudo.mean + std * shift
+        if step @ gradient < _SETTLED**2:
+            return Gaussian(x, correction.cov())
+    raise no_convergence(max_iterations)
 
 
 def _left_inverse(model: Model, slope: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What is reported of the network in a transient: voltages, and the power across a cut."""
+"""What is reported of the network in a transient: voltages, and flows of power."""
 
 import numpy as np
 import pandas as pd
@@ -8,15 +8,20 @@ from gridse.machines.cut import Cut
 from gridse.machines.equations import DELTA
 from gridse.machines.stages import Phasors
 from gridse.machines.system import System
+from gridse.network.grid import SIDES
 
 
 class GridQuantities:
-    """`table` lists element_type, element and quantity for one part of a system."""
+    """`table` lists element_type, element and quantity for one part of a system.
+
+    The flows are those across the cut, or with no cut those into each branch's first end.
+    """
 
     def __init__(self, system: System, part: Cut) -> None:
         nodes = system.grid.circuit.node
         nodes = nodes[part.solved[nodes.to_numpy()]]
-        self._nodes, self._crossings = nodes.to_numpy(), part.crossings[["node", "current"]]
+        flows = part.crossings if len(part.crossings) else _first_ends(system, part)
+        self._nodes, self._flows = nodes.to_numpy(), flows[["node", "current"]].to_numpy(int).T
         self._base_mva, self._rest = system.grid.base_mva, system.voltage[self._nodes]
         # Angles follow the rotors from turn to turn, unless an infinite bus holds them.
         adrift = not part.known[system.infinite].any()
@@ -25,15 +30,22 @@ class GridQuantities:
         rows += [
             (row.element_type, row.element, "_".join(filter(None, [name, row.side, unit])))
             for name, unit in (("p", "mw"), ("q", "mvar"))
-            for row in part.crossings.itertuples()
+            for row in flows.itertuples()
         ]
         self.table = pd.DataFrame(rows, columns=["element_type", "element", "quantity"])
 
     def values(self, phasors: Phasors, delta: Array) -> Array:
         """The quantities (k, q), given the angles (k, g) of the part's rotors."""
-        voltage, (node, column) = phasors.voltage[:, self._nodes], self._crossings.to_numpy(int).T
+        voltage, (node, column) = phasors.voltage[:, self._nodes], self._flows
         drift = self._follow * (delta.mean(axis=1, keepdims=True) - self._rest_delta)
         near = np.angle(self._rest) + drift
         angle = near + np.angle(voltage * np.exp(-1j * near))
         power = phasors.voltage[:, node] * phasors.current[:, column].conj() * self._base_mva
         return np.hstack([np.abs(voltage), np.degrees(angle), power.real, power.imag])
+
+
+def _first_ends(system: System, part: Cut) -> pd.DataFrame:
+    ends = system.grid.branch_ends.rename(columns={"end": "current"})
+    ends = ends.assign(node=system.grid.circuit.ends.ravel()[ends.current])
+    first = ends.element_type.map({table: sides[0] for table, sides in SIDES.items()})
+    return ends[(ends.side == first) & part.solved[ends.node]]

@@ -1,7 +1,7 @@
 """All machines of a grid at once, or those of its known part."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ _CROSSING_WALK = 0.3
 """Per root second, as a share of a crossing's size."""
 _CROSSING_MEMORY = 0.3
 _NUDGE = 1e-4
+_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,11 @@ class GridModel(RotorModel):
         mean = self.as_state(x, self.rest[g * WIDTH :])
         return Gaussian(mean, np.diag(spread**2) + np.outer(common, common))
 
+    def still(self, frame: Frame) -> tuple[Array, Array]:
+        sizes = self._sizes * np.where(np.arange(len(self._sizes)) < self._crossing_count, 5, 1)
+        doubt = self.as_state(np.zeros((len(self.chosen), WIDTH)), sizes)
+        return self.prior(replace(frame, dt=0.0)).mean, doubt
+
     def transition(self, x: Array, frame: Frame) -> Array:
         y = self.rows(x)
         self.timeline.advance(y, frame.time - frame.dt, frame.time)
@@ -132,6 +138,15 @@ class GridModel(RotorModel):
         usual = variances + (FREQUENCY_GAP * (1.0 if self._crossing_count else 0.1)) ** 2
         tolerant = np.fmax(usual, miss * (miss / usual - 8))
         return np.where(wired.kind == meter.F, tolerant, variances) / unit
+
+    def transition_jacobian(self, x: Array, frame: Frame) -> Array:
+        return _slopes(self.transition, x, frame)
+
+    def measure_jacobian(self, x: Array, frame: Frame) -> Array:
+        return _slopes(self.measure, x, frame)
+
+    def report_jacobian(self, x: Array, frame: Frame) -> Array:
+        return _slopes(self.report, x, frame)
 
     @cached_property
     def quantities(self) -> pd.DataFrame:
@@ -222,3 +237,9 @@ class GridModel(RotorModel):
     @cached_property
     def _grid_quantities(self) -> GridQuantities:
         return GridQuantities(self.system, self.part)
+
+
+def _slopes(function: Callable[[Array, Frame], Array], x: Array, frame: Frame) -> Array:
+    """One-sided differences: the points are most of a step's work, and these take half as many."""
+    values = function(x + _STEP * np.eye(len(x) + 1, len(x), -1), frame)
+    return (values[1:] - values[0]).T / _STEP

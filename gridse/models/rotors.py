@@ -16,7 +16,7 @@ from gridse.machines.data import unknown_drive
 from gridse.machines.equations import SIGNALS, SLOTS, WIDTH, signals
 from gridse.machines.probe import Probe
 from gridse.machines.system import System
-from gridse.models.base import QUANTITY_KEY, Gaussian, Model
+from gridse.models.base import QUANTITY_KEY, Gaussian, Model, Snapshot
 from gridse.models.parameters import USUAL_ERROR, Neighbours, by_pattern
 from gridse.models.series import Frame
 
@@ -35,6 +35,8 @@ def _by_slot(other: float = 0.0, flux: float = 0.0, **values: float) -> Array:
 
 _UNREST = _by_slot(0.002, 0.04, delta=0.08, speed=0.003, field=0.3, valve=0.03, turbine=0.03)
 """How far from rest a machine may be when its readings begin."""
+_ASTRAY = _by_slot(2.0, 2.0, speed=3.0, field=4.0)
+"""How many times as far it may be at any one moment of a transient."""
 _DRIFT = _by_slot(1e-5, 0.002, delta=1e-4, field=0.02, valve=0.002, turbine=0.002)
 """What the equations miss, per root second."""
 _MISFIT = _by_slot(0.0, 0.1, speed=0.03, field=0.05, valve=0.05, turbine=0.05)
@@ -166,6 +168,22 @@ class RotorModel(Model):
             )
         upset = np.minimum(np.abs(speed) / 0.002 + 20 * np.maximum(0.95 - voltage, 0.0), 4.0)
         return spread * self._per_rating * (1 + np.reshape(upset, (-1, 1)))
+
+    def pseudo_states(self, frame: Frame, near: Array) -> Snapshot:
+        """What a static estimator takes for granted: machines at rest, within wide margins.
+
+        The rotor angles are left to the readings, on the turn nearest to the state `near`.
+        """
+        mean, doubt = self.still(frame)
+        spread = _ASTRAY * self.unrest(0.0, 1.0)
+        spread[:, slot.DELTA] = 1.0
+        angles = np.searchsorted(self.used, slot.DELTA + WIDTH * np.arange(len(self.chosen)))
+        mean[angles] += 2 * np.pi * np.round((near - mean)[angles] / (2 * np.pi))
+        return Snapshot(mean, self.as_state(spread) ** 2 + doubt**2)
+
+    def still(self, frame: Frame) -> tuple[Array, Array]:
+        """The state at rest with a frame's readings, and deviations beyond a machine's usual."""
+        raise NotImplementedError
 
     def own_noise(self, before: Array, after: Array, shock: Array | float, dt: float) -> Array:
         """(g, WIDTH) variances for a step between two of the kernels' rows.

@@ -69,10 +69,7 @@ class TerminalModel(RotorModel):
 
     def prior(self, frame: Frame) -> Gaussian:
         """Each machine at rest with its first readings; what they lack is the power flow's."""
-        z = frame.z
-        unseen = np.isnan(z[self._drivers]).any(axis=0)
-        if unseen.all():
-            raise UnobservableError("No machine's terminal voltage has been read yet.")
+        z, unseen = frame.z, self._unseen(frame)
         mean, guessed = self._at_rest(z, frame.dt)
         spread = self.unrest(mean[self._speeds], np.nan_to_num(z[self._drivers[0]], nan=1.0))
         spread[guessed] *= 3
@@ -84,6 +81,15 @@ class TerminalModel(RotorModel):
             change = (self._at_rest(moved, frame.dt)[0] - mean) * 1e3
             cov += np.outer(change, change) * self._same_machine
         return Gaussian(mean, cov)
+
+    def still(self, frame: Frame) -> tuple[Array, Array]:
+        """The further the readings are from the power flow, the less a machine is at rest."""
+        unseen, mean = self._unseen(frame), self._at_rest(frame.z, 0.0)[0]
+        gap = (self.rows(mean[None])[0] - self.rest)[: len(unseen) * WIDTH].reshape(-1, WIDTH)
+        gap[:, DELTA] = 0.0
+        along, across = frame.std[self._drivers]
+        noise = np.maximum(along, np.radians(across) * frame.z[self._drivers[0]])
+        return mean, self.as_state(gap, np.where(unseen, 1.0, noise).repeat(2))
 
     def transition(self, x: Array, frame: Frame) -> Array:
         y = self.rows(x)
@@ -149,6 +155,11 @@ class TerminalModel(RotorModel):
     def _voltage(self, z: Array) -> Complex:
         size, angle = z[self._drivers]
         return size * np.exp(1j * np.radians(angle))
+
+    def _unseen(self, frame: Frame) -> Mask:
+        if (unseen := np.isnan(frame.z[self._drivers]).any(axis=0)).all():
+            raise UnobservableError("No machine's terminal voltage was read.")
+        return unseen
 
     def _surprise(self, y: Array, frame: Frame, unseen: Array) -> Array:
         """(g,) the squared miss of the predicted current, beyond its noise, as a voltage."""

@@ -15,8 +15,10 @@ from gridse.machines.pmus import pmu_plan
 from gridse.machines.probe import Probe
 from gridse.machines.simulation import simulate
 from gridse.machines.stages import Timeline
+from gridse.measurements.meters import Measurements
 from gridse.models.base import QUANTITY_KEY
 from gridse.network.grid import Grid
+from gridse.study.meter_faults import MeterFaults
 from gridse.study.profile_scenario import load_plan
 from gridse.study.scenario import Scenario, Truth
 from gridse.study.transient import Transient
@@ -24,6 +26,9 @@ from gridse.tables.options import ReadOptions
 
 if TYPE_CHECKING:
     from gridse.study.settings import Study
+
+_DEFAULT_PLAN = "scada"
+"""A study's default, which in a transient gives way to the PMUs of its own settings."""
 
 
 class TransientScenario(Scenario):
@@ -34,21 +39,29 @@ class TransientScenario(Scenario):
         _check(study, settings)
         options = ReadOptions.of(**study.reading)
         system = settings.system(grid, options)
-        if "meters" not in study.model_fields_set:
+        if isinstance(study.meters, str) and study.meters == _DEFAULT_PLAN:
             accuracy = settings.tve_percent, {str(k): v for k, v in settings.std_dev.items()}
             plan = pmu_plan(system, settings.pmus, dict.fromkeys(settings.channels), *accuracy)
         else:
             plan = load_plan(study.meters, system.grid, options)
         model = settings.model_of(system, plan)
-        self.settings, self.true_system = settings, system.changed(settings.truth)
+        self.settings, true = settings, system.changed(settings.truth)
+        self.true_system = true.changed(study.truth.true_values(true.parameters, study.seed))
         Timeline(self.true_system, cut(self.true_system), settings.events)  # Checks the events.
         steps = study.steps or max(round(settings.duration * settings.rate), 2)
         time = pd.Index(np.arange(steps) / settings.rate)
+        self._faults = MeterFaults(plan, study.truth, steps)
         super().__init__(system.grid, plan, model, time, model.quantities, study.noise, study.seed)
 
     def truth(self, first: int, stop: int) -> Truth:
         value, exact = (part[first:stop] for part in self._whole)
         return Truth(first, value, exact, np.full(len(value), "", dtype=object))
+
+    def measurements(self, truth: Truth, run: int) -> Measurements:
+        sound = super().measurements
+        return self._faults.spoil(
+            sound(truth, run), truth.first, lambda step: sound(self.truth(step, step + 1), run)
+        )
 
     @cached_property
     def _whole(self) -> tuple[Array, Array]:
@@ -65,8 +78,12 @@ class TransientScenario(Scenario):
 
 
 def _check(study: "Study", settings: Transient) -> None:
-    if study.profile is not None:
-        raise InputError("A transient starts from the net's own loads: leave out the profile.")
+    if study.profile is not None or study.start not in (0, "0"):
+        raise InputError("A transient begins at the net's own loads: leave out profile and start.")
+    if any(event.changes for event in study.truth.events):
+        raise InputError(
+            "In a transient the grid changes by transient.events: give a trip with known = false."
+        )
     end = max(settings.duration, (study.steps or 0) / settings.rate)
     for event in settings.events:
         if event.time >= end:

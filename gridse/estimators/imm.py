@@ -11,12 +11,13 @@ from gridse.estimators.base import STEP_ERRORS, Belief, Status
 from gridse.estimators.kalman import KalmanFilter, gaussian
 from gridse.estimators.mixing import mixed_outputs, mixture, overlaid
 from gridse.estimators.mode_bank import Bank, SeenThrough
-from gridse.estimators.mode_chain import Decision, fault_transitions, posterior
+from gridse.estimators.mode_chain import Decision, fault_transitions, notes, posterior
 from gridse.estimators.process import Filter
 from gridse.estimators.registry import EstimatorLike, name_of, resolve
 from gridse.linalg.arrays import Array
 from gridse.models.base import Gaussian, Model, Outputs
-from gridse.models.mode_catalogue import NOMINAL, modes_of
+from gridse.models.mode_catalogue import modes_of
+from gridse.models.modes import NOMINAL
 from gridse.models.series import Frame
 
 _MOST_MODES = 2000
@@ -58,7 +59,7 @@ class IMM(KalmanFilter):
     threshold: float = 0.9
     hold: int = 2
     """A mode is decided on once its probability has been above `threshold` for so many steps."""
-    most_awake: int = 40
+    most_awake: int = 8
     """With more modes than this, unlikely ones are run only when the readings surprise."""
 
     def __post_init__(self) -> None:
@@ -157,7 +158,7 @@ class IMM(KalmanFilter):
             {**belief.memory, self.name: own},
             log_likelihood=log_likelihood,
             outputs=_outputs(bank, beliefs, probabilities, frame),
-            notes=_notes(bank, probabilities, before, decision),
+            notes=notes([mode.name for mode in bank.modes], probabilities, before, decision),
         )
 
     def _run_modes(
@@ -278,10 +279,3 @@ def _outputs(
         return None
     parts = [bank.outputs(mode, beliefs[mode], frame) for mode in likely]
     return mixed_outputs(parts, probabilities[likely])
-
-
-def _notes(bank: Bank, probabilities: Array, before: Decision, now: Decision) -> dict[str, Any]:
-    names = [mode.name for mode in bank.modes]
-    event = names[now.mode] if now.mode else f"back to {NOMINAL}"
-    chances = {f"mode: {name}": p for name, p in zip(names, probabilities.tolist(), strict=True)}
-    return {"decision": names[now.mode], "event": event * (now.mode != before.mode), **chances}

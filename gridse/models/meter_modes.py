@@ -23,14 +23,14 @@ def biased_meters(model: Any, count: int, meters: Any = None, size: float = 20.0
     """Each meter off by an unknown amount, of the order of `size` standard deviations."""
     if not (isinstance(size, int | float) and 0 < size < np.inf):
         raise InputError(f"biased-meter: size must be a positive number, not {size!r}.")
-    chosen = _chosen(model, count, meters).items()
+    chosen = chosen_meters(getattr(model, "meters", None), count, meters).items()
     return [Mode(f"{label} biased", Biased(model, meter, size)) for meter, label in chosen]
 
 
 def frozen_meters(model: Any, count: int, meters: Any = None) -> list[Mode]:
     """Each meter repeating its last reading."""
     modes = []
-    for meter, label in _chosen(model, count, meters).items():
+    for meter, label in chosen_meters(getattr(model, "meters", None), count, meters).items():
         twin = copy.copy(model)
         vars(twin)["frozen_meter"] = meter
         modes.append(Mode(f"{label} frozen", twin))
@@ -127,10 +127,9 @@ def _variance(model: Model, x: Array, frame: Frame, meter: int) -> float:
     return float(noise[meter] if noise.ndim == 1 else noise[meter, meter])
 
 
-def _chosen(model: Any, count: int, wanted: Any) -> dict[int, str]:
+def chosen_meters(table: Any, count: int, wanted: Any) -> dict[int, str]:
     """Labels by position, of the meters given by position, name or label; or of all real ones."""
     labels, real, position = [f"meter {i}" for i in range(count)], range(count), {}
-    table = getattr(model, "meters", None)
     if {"name", "pseudo", "side"} <= set(getattr(table, "columns", ())):
         labels, real = meter_labels(table).tolist(), np.flatnonzero(~table.pseudo).tolist()
         position = {name: i for i, name in enumerate(table.name) if name}

@@ -8,11 +8,9 @@ from typing import Any
 from gridse.errors import InputError, listing, unknown_name
 from gridse.models import grid_modes, meter_modes
 from gridse.models.base import Model, UncertainParameters, as_model, require
-from gridse.models.modes import Mode
+from gridse.models.modes import NOMINAL, Mode
 from gridse.models.parameters import by_pattern
 from gridse.models.tracking import TrackingModel
-
-NOMINAL = "nominal"
 
 _ON_GRIDS: dict[str, Callable[..., list[Mode]]] = {
     "line-out": grid_modes.lines_out,

@@ -12,6 +12,7 @@ from gridse.models.base import Model
 from gridse.models.parameters import by_pattern, usual_std
 from gridse.models.series import Frame
 
+NOMINAL = "nominal"
 WANDER = 1e-4
 """A step's variance for a state that only a mode has, as a share of its initial variance."""
 

@@ -13,7 +13,7 @@ from gridse.study.sections import Settings
 
 
 class Surprise(Settings):
-    """Something that happens unannounced in a profile study: a change, or a meter's fault."""
+    """Something that happens unannounced: a change to the grid, or a meter's fault."""
 
     step: int = Field(ge=0)
     until: int | None = None
@@ -65,6 +65,15 @@ class Mismatch(Settings):
             sign = np.random.default_rng([seed, draw]).choice([-1.0, 1.0])
             true[name] = true.get(name, stated[name]) * float(1 + sign * self.errors[key])
         return true
+
+    def check_events(self, steps: int) -> None:
+        """Refuse an event that a study of so many steps would never reach."""
+        for event in self.events:
+            if event.step >= steps:
+                raise InputError(
+                    f"The event at step {event.step} comes after the study's {steps} steps. "
+                    "Raise steps, or move the event."
+                )
 
     @field_validator("values", "factors", "errors", mode="before")
     @classmethod

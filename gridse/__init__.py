@@ -31,10 +31,12 @@ _HOMES = {
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = list(_HOME_OF)
+__all__ = [*_HOME_OF, "plots"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("gridse.plots")
     if name not in _HOME_OF:
         raise AttributeError(f"module 'gridse' has no attribute {name!r}")
     return getattr(import_module(f"gridse.{_HOME_OF[name]}"), name)

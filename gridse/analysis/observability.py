@@ -12,9 +12,10 @@ from scipy.sparse.linalg import splu
 from gridse.errors import UnobservableError, listing
 from gridse.linalg.arrays import Array, Indices, Mask
 from gridse.measurements.fit import angle_references
-from gridse.measurements.function import channels, meter_channels, side_by_side
+from gridse.measurements.function import meter_channels, side_by_side
 from gridse.measurements.meters import METER_KEY, meter_labels
 from gridse.measurements.observability import STILL, Observability, bus_names
+from gridse.measurements.pseudo import flow_givens
 from gridse.models.tracking import TrackingModel
 
 _RANK = 1e-8
@@ -23,7 +24,7 @@ _KEEP_METERED = {"va": 1e2, "v": 1e1}
 """Voltages are left to the meters where they can be, since loads are easier to guess."""
 _REMEDY = (
     "Add meters, or ask for pseudo-measurements of the loads with pseudo='ratings' or "
-    "pseudo='profiles' (--pseudo). `gridse check` shows more."
+    "pseudo='profiles' (--pseudo ratings, --pseudo profiles). `gridse check` shows more."
 )
 
 
@@ -37,7 +38,7 @@ class ObservabilityCheck:
     @property
     def observable(self) -> bool:
         """Whether the meters determine every voltage."""
-        return not self.buses
+        return not self._open[self.model.grid.node].any()
 
     @cached_property
     def buses(self) -> list[int]:
@@ -92,7 +93,7 @@ class ObservabilityCheck:
         model, rank = self.model, self._rank
         moving = np.abs(self._given @ self._freedom.view(float)) > STILL * 1e-3
         states = np.flatnonzero(moving & ~self._known & (not self.observable))
-        kinds = self._kinds[states]
+        kinds = flow_givens(model.ports)[0][states]
         weights = np.array([_KEEP_METERED.get(kind, 1.0) for kind in kinds])
         meters = rank.jacobian(rank.meters)[rank.counted(self.present)]
         lacking = _dependent_columns(_by_states(meters, self._given, states), weights)
@@ -112,15 +113,15 @@ class ObservabilityCheck:
         """The refusal of these meters, with the remedy."""
         return UnobservableError(" ".join([*self._findings(8), _REMEDY]), self.buses)
 
-    def describe(self, most: int = 30) -> list[str]:
+    def describe(self, most: int = 12) -> list[str]:
         """The findings as lines of text, each list cut short after `most` items."""
         lines = self._findings(most)
         if len(self.islands) > 1:
             lines.append(f"They form {len(self.islands)} islands, between which flows are unknown:")
             for island in self.islands[:most]:
                 lines.append(f"  {listing(bus_names(self.model.grid, island), most)}")
-            if len(self.islands) > most:
-                lines.append(f"  and {len(self.islands) - most} more")
+            if rest := self.islands[most:]:
+                lines.append(f"  and {len(rest)} more, of at most {len(rest[0])} bus(es) each")
         critical = listing(meter_labels(self.critical), most) if len(self.critical) else "none"
         lines.append(f"Critical meters, whose errors cannot be detected: {critical}.")
         return lines if self.observable else [*lines, _REMEDY.partition(" `")[0]]
@@ -168,20 +169,9 @@ class ObservabilityCheck:
         return self._rank.undetermined(self.present[None])[0]
 
     @cached_property
-    def _kinds(self) -> Array:
-        """(2 nodes,) the two things that a power flow is given at each node."""
-        return np.array([["p", "q"], ["p", "v"], ["va", "v"]], object)[
-            self.model.ports.kind
-        ].ravel()
-
-    @cached_property
     def _given(self) -> sparse.csr_array:
-        """Their derivative, a square matrix."""
-        ports = self.model.ports
-        at_nodes = channels(ports, ports.balance.repeat(2), self._kinds)
-        voltages = np.isin(self._kinds, ["v", "va"])
-        port = np.where(voltages, ports.voltage.repeat(2), at_nodes.port)
-        return self._rank.jacobian(at_nodes._replace(port=port))
+        """The derivative of what a power flow is given, a square matrix."""
+        return self._rank.jacobian(flow_givens(self.model.ports)[1])
 
     @cached_property
     def _known(self) -> Mask:

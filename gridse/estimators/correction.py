@@ -1,6 +1,7 @@
 """The linear Gaussian update that all Kalman-family filters share."""
 
 import numpy as np
+from scipy.linalg import blas
 
 from gridse.errors import InputError
 from gridse.linalg.arrays import Array, Mask
@@ -74,7 +75,7 @@ class Correction:
 
     def posterior_root(self) -> Array:
         """A square root (n, k) of the posterior covariance of x."""
-        return solve_lower(self.factor, self.root.T).T
+        return blas.dtrsm(1.0, self.factor, self.root, side=1, lower=True, trans_a=True)
 
     def cov(self) -> Array:
         """The posterior covariance of x."""

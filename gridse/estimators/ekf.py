@@ -33,7 +33,7 @@ class IEKF(KalmanFilter):
 
     max_iterations: int = 30
     tolerance: float = 1e-3
-    """Stop once a step is this small, in posterior standard deviations."""
+    """Stop once the next step would be this small, in posterior standard deviations."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,20 +44,22 @@ class IEKF(KalmanFilter):
         mean, cov = gaussian(belief)
         present, root = frame.present, square_root(cov)
         whiten = Whitener(reading_noise(model, mean, frame, present))
+        rows = slice(None) if present.all() else present
         x, shift, size = mean, np.zeros(len(mean)), np.inf
         correction: Correction | None = None
         refactor = True
         for iteration in range(1, self.max_iterations + 1):
-            residual = whiten((frame.z - model.measure(x[None], frame)[0])[present])
-            H = whiten(model.measure_jacobian(x, frame)[present])
-            gradient = root.T @ (H.T @ residual) - shift
+            value, slope = model.measure_along(x, root, frame)
+            residual, slope = whiten((frame.z - value)[rows]), whiten(slope[rows])
+            gradient = slope.T @ residual - shift
             if correction is None or refactor or not _shrinks(correction, gradient, size):
-                correction = Correction(root, H @ root)
+                correction = Correction(root, slope)
             step = correction.solve(gradient) * (1.0 if iteration <= _UNDAMPED else 0.5)
-            shift, move = shift + step, root @ step
-            x, size, before = x + move, np.sqrt(abs(step @ gradient)), size
-            if size < self.tolerance or self.max_iterations == 1:
-                fit = correction.log_likelihood(shift, residual - H @ move, whiten)
+            shift, x = shift + step, x + root @ step
+            size, before = np.sqrt(abs(step @ gradient)), size
+            next_size = size * min(1.0, size / before) if iteration > 1 else size
+            if next_size < self.tolerance or self.max_iterations == 1:
+                fit = correction.log_likelihood(shift, residual - slope @ step, whiten)
                 notes = {"iterations": iteration}
                 return Belief(x, correction.cov(), belief.memory, log_likelihood=fit, notes=notes)
             if not np.isfinite(size):

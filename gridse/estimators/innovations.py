@@ -76,6 +76,7 @@ class DenseTest:
             each /= np.linalg.norm(each, axis=0)
             share, pull = 1 - ((left @ each) ** 2).sum(axis=0), white @ each
         result = Residuals.none(1, len(used))
+        result.redundancy[0, used] = share
         result.untestable[0, used] = critical = share < LEAST_REDUNDANCY
         result.normalised[0, used] = pull / np.sqrt(np.where(critical, np.nan, share))
         if (out := frame.present & ~used).any():

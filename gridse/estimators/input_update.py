@@ -14,6 +14,9 @@ from gridse.models.series import Frame
 
 RANK_TOLERANCE = 1e-9
 """An effect below this share of the terms that sum to it counts as zero."""
+_TANGENT_MISS = 0.02
+_UNDAMPED = 5
+"""Later steps are halved: under a wide prior Gauss-Newton swings about its fixed point."""
 
 
 class InputUpdate:
@@ -125,7 +128,11 @@ def fit_readings(
     """Gauss-Newton steps, until the tangent misses no reading by much of its noise."""
     present, x = frame.present, prior.mean
     whiten = Whitener(reading_noise(augmented, x, frame, present))
-    residual = whiten((frame.z - augmented.measure(x[None], frame)[0])[present])
+
+    def miss(at: Array) -> Array:
+        return whiten((frame.z - augmented.measure(at[None], frame)[0])[present])
+
+    residual = miss(x)
     for iteration in range(1, max_iterations + 1):
         H = whiten(augmented.measure_jacobian(x, frame)[present])
         if not (np.isfinite(H).all() and np.isfinite(residual).all()):
@@ -134,8 +141,10 @@ def fit_readings(
         fit = Fit(*tangent.correct(prior, diffuse), tangent, iteration)
         if augmented.linear or max_iterations == 1:
             return fit
-        x = fit.posterior.mean
-        residual = whiten((frame.z - augmented.measure(x[None], frame)[0])[present])
-        if np.abs(residual - tangent.innovation + H @ (x - prior.mean)).max() < 0.02:
+        before, x = x, fit.posterior.mean
+        residual = miss(x)
+        if np.abs(residual - tangent.innovation + H @ (x - prior.mean)).max() < _TANGENT_MISS:
             return fit
+        if iteration > _UNDAMPED:
+            residual = miss(x := (before + x) / 2)
     raise ConvergenceError(f"The iterated update did not converge in {iteration} iterations.")

@@ -1,13 +1,15 @@
 """Process noise learnt from the readings as they come."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gridse.linalg.arrays import Array
+from gridse.linalg.compile import kernel
 from gridse.models.base import Snapshot
 
-_LEVELS = (10.0 ** np.arange(-4.5, 0.01, 0.25))[:, None] ** 2
+_LEVELS = (10.0 ** np.arange(-4.5, 0.01, 0.25)) ** 2
 """The variances tried for each state's step, as shares of its initial variance."""
 _DRIFT = 0.02
 """The chance a step that a state's variance moves to the next level up, or down."""
@@ -19,49 +21,45 @@ _MOST_TRUST = 0.7
 """The largest share of Q that rests on the correlations."""
 
 
-@dataclass(frozen=True, eq=False)
-class Sizes:
+class Sizes(NamedTuple):
     """How far each state moves in a step.
 
     For each state, a bank of scalar Kalman filters, one per level of variance, follows that
     state's static estimates. They are weighed by how well they predict and mixed as in an IMM
     filter, so a variance far below the meters' noise is still found, and a sudden step is met
-    at once. Arrays are (levels, n).
+    at once.
     """
 
-    levels: Array
-    weight: Array
-    mean: Array
+    initial: Array
+    """(n,) the variance before any reading."""
+    centre: Array
+    """(n,) the bank's estimate of each state,"""
     variance: Array
+    """its variance,"""
+    expected: Array
+    """and the variance of each state's step."""
+    moments: Array
+    """(3, levels, n): each filter's weight, times its moments 0, 1 and 2 about the centre."""
 
     @classmethod
     def begin(cls, mean: Array, variance: Array) -> "Sizes":
         """Every level equally likely."""
-        ones = np.ones((len(_LEVELS), len(mean)))
-        return cls(_LEVELS * variance, ones / len(ones), mean * ones, variance * ones)
-
-    @property
-    def expected(self) -> Array:
-        """(n,) the variance of each state's step."""
-        return (self.weight * self.levels).sum(axis=0)
+        mean, variance = np.array(mean, dtype=float), np.array(variance, dtype=float)
+        each = np.array([np.ones(len(mean)), np.zeros(len(mean)), variance]) / len(_LEVELS)
+        moments = np.repeat(each[:, None], len(_LEVELS), axis=1)
+        return cls(variance, mean, variance, _LEVELS.mean() * variance, moments)
 
     def after(self, seen: Snapshot, moved: Array | float, steps: float) -> "Sizes":
         """Once the state is known to have `moved`, and is `seen` again `steps` later."""
-        centre = (self.weight * self.mean).sum(axis=0)
-        offset = self.mean - centre
-        weight = _SWITCH @ self.weight
-        mean = _SWITCH @ (self.weight * offset) / weight
-        variance = _SWITCH @ (self.weight * (self.variance + offset**2)) / weight - mean**2
-        mean, variance = mean + centre + moved, np.maximum(variance, 0.0) + steps * self.levels
-        miss, total = seen.mean - mean, variance + seen.variance
-        score = -0.5 * (miss**2 / total + np.log(total))
-        weight = weight * np.exp(score - score.max(axis=0))
-        return replace(
-            self,
-            weight=weight / weight.sum(axis=0),
-            mean=mean + variance / total * miss,
-            variance=variance * seen.variance / total,
+        centre, moments = self.centre + moved, np.empty_like(self.moments)
+        shift, variance, level = _advance(
+            np.require(self.moments, requirements=["C", "W"]),
+            steps * self.initial,
+            seen.mean - centre,
+            np.array(seen.variance),
+            moments,
         )
+        return Sizes(self.initial, centre + shift, variance, level * self.initial, moments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +82,49 @@ class Correlations:
         return matrix
 
 
-def _switching(count: int) -> Array:
-    near = _DRIFT * (np.eye(count, k=1) + np.eye(count, k=-1)) + _JUMP / count
-    return near + np.diag(1 - near.sum(axis=0))
-
-
-_SWITCH = _switching(len(_LEVELS))
+@kernel
+def _advance(before: Array, unit: Array, seen: Array, noise: Array, after: Array) -> Array:
+    """One step of the banks; `seen` counts from the centre. Returns three rows: the centre's
+    shift, its variance and the mean level. Every inner loop runs over the states, in vectors.
+    """
+    levels, n = before.shape[1:]
+    for k in range(3):
+        anywhere = before[k].sum(axis=0) * (_JUMP / levels)
+        for j in range(levels):
+            below, own, above = (
+                before[k, max(j - 1, 0)],
+                before[k, j],
+                before[k, min(j + 1, levels - 1)],
+            )
+            mixed = after[k, j]
+            for i in range(n):
+                near = _DRIFT * (below[i] + above[i])
+                mixed[i] = (1 - 2 * _DRIFT - _JUMP) * own[i] + near + anywhere[i]
+    total, summary = np.zeros(n), np.zeros((3, n))
+    shift, spread, level = summary[0], summary[1], summary[2]
+    for j in range(levels):
+        weight, mean, variance, size = after[0, j], after[1, j], after[2, j], _LEVELS[j]
+        for i in range(n):
+            share = 1.0 / weight[i]
+            guess = mean[i] * share
+            doubt = abs(variance[i] * share - guess * guess) + size * unit[i]
+            miss, precision = seen[i] - guess, 1.0 / (doubt + noise[i])
+            # (1 + u / 32)^-32 stands for exp(-u), which would not go into vectors.
+            likely = (1.0 / (1.0 + miss * miss * precision / 64)) ** 32
+            weight[i] *= (likely + 1e-200) * np.sqrt(precision)
+            mean[i], variance[i] = guess + doubt * precision * miss, doubt * precision * noise[i]
+        for i in range(n):
+            total[i] += weight[i]
+            shift[i] += weight[i] * mean[i]
+    total = 1.0 / total
+    shift *= total
+    for j in range(levels):
+        weight, mean, variance, size = after[0, j], after[1, j], after[2, j], _LEVELS[j]
+        for i in range(n):
+            share, offset = weight[i] * total[i], mean[i] - shift[i]
+            weight[i], mean[i] = share, share * offset
+            variance[i] = share * (variance[i] + offset * offset)
+        for i in range(n):
+            spread[i] += variance[i]
+            level[i] += weight[i] * size
+    return summary

@@ -31,6 +31,8 @@ _WIDE = 10.0
 """A state that may jump is given this many times its `scale`."""
 _BETTER = 4.0
 """A jump wins over an error once it explains this much more of the sum of squares."""
+_CLOSE_CALL = 12.0
+"""The prediction has a say between readings whose squared residuals are closer than this."""
 _MOST_ALONE = 0.1
 """If the prediction contradicts more than this share of the readings, it is the one at fault."""
 
@@ -62,7 +64,8 @@ def screen_prediction(
     named, tied = np.zeros((2, *z.shape), dtype=bool)
     last = first
     if (np.abs(first.normalised) > limit).any():
-        named, tied = find_suspects(tests.readings, z, std, tests.readings.examine(z, std), limit)
+        alone = tests.readings.examine(z, std)
+        named, tied = find_suspects(tests.readings, z, std, alone, limit, tie=_CLOSE_CALL)
         if tied.any() and not (tied & _pseudo(model)).any():
             rest = np.where(named, np.nan, z)
             singled = find_suspects(
@@ -100,7 +103,7 @@ def _tests(estimator: KalmanFilter, model: Model, belief: Belief, frame: Frame) 
     # Process noise that is learnt must not learn from the readings on trial.
     learnt = estimator.process_noise is None and model.process_noise(belief.mean, frame) is None
     known = frame.without(frame.present) if learnt else frame
-    mean, cov = gaussian(estimator.predict(model, belief, known))
+    mean, cov = gaussian(KalmanFilter.predict(estimator, model, belief, known))
     if not isinstance(model, TrackingModel):
         whole = DenseTest(model, frame, mean, square_root(cov))
         return _Tests(DenseTest(model, frame, mean), whole, whole)

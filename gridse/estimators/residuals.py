@@ -33,6 +33,7 @@ class Residuals:
 
     normalised: Array
     """(T, m), NaN for a reading that is missing or untestable."""
+    redundancy: Array
     untestable: Mask
     chi_squared: Array
     degrees: Array
@@ -43,7 +44,8 @@ class Residuals:
     def none(cls, steps: int, meters: int) -> "Residuals":
         """Nothing tested."""
         shape = steps, meters
-        return cls(np.full(shape, np.nan), np.zeros(shape, bool), *np.full((3, steps), np.nan))
+        tables = np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool)
+        return cls(*tables, *np.full((3, steps), np.nan))
 
     def put(self, rows: Indices | Mask, other: "Residuals") -> None:
         """Replace some steps."""
@@ -80,8 +82,9 @@ class GridTest:
         out = np.zeros(z.shape, dtype=bool) if out is None else out
         if self._prior is not None:
             return self._with_prior(self._prior, z, std, out)
-        model, used = self.model, np.where(out, np.nan, z)
-        seen = ~model.observability.undetermined(~np.isnan(used)).any(axis=1)
+        # Losses and charging can tell the voltage level, which the rank test leaves aside.
+        model, gone = self.model, out & ~reads_voltage(self.model)
+        seen = ~model.observability.undetermined(~np.isnan(z) & ~gone).any(axis=1)
         result = Residuals.none(*z.shape)
         result.put(seen, self._judge(model.fitter, z[seen], std[seen], out[seen]))
         return result
@@ -124,7 +127,7 @@ class GridTest:
             np.append(np.ones(m, dtype=bool), firm),
         )
         change = np.nan_to_num(np.abs(both.normalised[:, m:][:, firm])).max(axis=1, initial=0.0)
-        own = both.normalised[:, :m], both.untestable[:, :m]
+        own = both.normalised[:, :m], both.redundancy[:, :m], both.untestable[:, :m]
         return Residuals(*own, both.chi_squared, both.degrees, change)
 
     def _judge(
@@ -153,7 +156,12 @@ def judge(
     if counted is not None:
         used &= counted
     chi_squared, degrees = (fitted + t.sum(axis=1, where=used) for t in (residual**2, share))
-    return Residuals(normalised, untestable, chi_squared, degrees, fitted)
+    return Residuals(normalised, share, untestable, chi_squared, degrees, fitted)
+
+
+def reads_voltage(model: TrackingModel) -> Mask:
+    """Which meters read a voltage's magnitude."""
+    return (model.meters.measurement_type == "v").to_numpy()
 
 
 def misses(fitter: Fitter, z: Array, fitted: Array) -> Array:

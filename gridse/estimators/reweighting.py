@@ -135,6 +135,7 @@ class _Widened(Model):
 
     def __init__(self, model: Model, widening: Array) -> None:
         self.states, self._model, self._widening = model.states, model, widening
+        self.pseudo_states = getattr(model, "pseudo_states", None)
 
     def measure(self, x: Array, frame: Frame) -> Array:
         return self._model.measure(x, frame)

@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridse.errors import ConvergenceError
-from gridse.estimators.base import Belief
-from gridse.estimators.residuals import LEAST_REDUNDANCY
+from gridse.estimators.base import Belief, Status
 from gridse.estimators.reweighting import DenseSolver, GridSolver, Solver, reweight
+from gridse.estimators.tracks import Track
 from gridse.estimators.wls import WLS
 from gridse.linalg.arrays import Array
 from gridse.measurements.fit import Fit
 from gridse.models.base import Model
-from gridse.models.series import Frame
+from gridse.models.series import Frame, Series
 from gridse.models.tracking import TrackingModel
 
 _OUTLIER = 4.0
 """A residual of more deviations than this is taken for an error of its own size."""
+_LEAST_TRUST = 0.05
+"""Below this redundancy SHGM lowers a corner no further, or a coarse meter would outvote a fine."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +36,8 @@ class Huber(WLS):
 
     name = "huber"
 
-    threshold: float = 1.5
-    """c, in standard deviations."""
+    threshold: float = 1.345
+    """c, in standard deviations. The default is 95 % as efficient as least squares."""
     max_reweightings: int = 500
 
     def __post_init__(self) -> None:
@@ -53,10 +55,7 @@ class Huber(WLS):
         solver = DenseSolver(model, frame, belief.mean, self.tolerance, self.max_iterations)
         residual, rounds = reweight(solver, self.corners(solver), self.max_reweightings)
         if np.isnan(residual).all():
-            raise ConvergenceError(
-                f"{self.name} did not settle within the limit of {self.max_reweightings} "
-                "reweightings. Check the readings' units and signs, or raise max_reweightings."
-            )
+            raise ConvergenceError(self._unsettled)
         mean = solver.state.mean
         solver.solve(np.arange(1), _widening(residual))
         apart = mean - solver.state.mean
@@ -81,6 +80,19 @@ class Huber(WLS):
         apart[:, angles] -= 360 * np.rint(apart[:, angles] / 360)
         return replace(fit, std=np.hypot(np.asarray(plain.std), apart))
 
+    def _on_grid(self, model: TrackingModel, series: Series, uncertainty: bool) -> Track:
+        track = super()._on_grid(model, series, uncertainty)
+        track.reason[track.status == Status.FAILED] = self._unsettled
+        return track
+
+    @property
+    def _unsettled(self) -> str:
+        return (
+            f"{self.name} did not converge within the limit of {self.max_reweightings} "
+            f"reweightings of {self.max_iterations} iterations. Check the readings' units and "
+            "signs, or raise max_reweightings or max_iterations."
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class LAV(Huber):
@@ -104,8 +116,10 @@ class SHGM(Huber):
 
     name = "shgm"
 
+    threshold: float = 1.5
+
     def corners(self, solver: Solver) -> Array:
-        return self.threshold * np.sqrt(np.fmax(solver.redundancy(), LEAST_REDUNDANCY))
+        return self.threshold * np.sqrt(np.fmax(solver.redundancy(), _LEAST_TRUST))
 
 
 def _widening(residual: Array) -> Array:

@@ -1,7 +1,7 @@
 """Bad-data screening, as a wrapper around any estimator."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from gridse.estimators.innovations import DenseTest
 from gridse.estimators.kalman import KalmanFilter
 from gridse.estimators.prediction_screen import screen_prediction
 from gridse.estimators.registry import EstimatorLike, name_of, resolve
-from gridse.estimators.residuals import GridTest, Residuals, Test, judge, misses
+from gridse.estimators.residuals import GridTest, Residuals, Test, judge, misses, reads_voltage
 from gridse.estimators.suspects import Suspects, chi_squared_limit, find_suspects, residual_limit
 from gridse.estimators.tracks import Track
 from gridse.estimators.wls import WLS
-from gridse.linalg.arrays import Array
+from gridse.linalg.arrays import Array, Mask
 from gridse.models.base import Model
 from gridse.models.series import Frame, Series
 from gridse.models.tracking import TrackingModel
@@ -25,6 +25,10 @@ BadData = Literal["flag", "reject", "off"]
 
 _CHOICES = ("flag", "reject", "off")
 _MEMORY = "screening"
+_WEIGHTLESS = 1e6
+"""A reading with its deviation widened so much has no say in any fit."""
+
+Readings = TypeVar("Readings", Frame, Series)
 
 
 def screened(
@@ -47,13 +51,16 @@ class Screened(Estimator):
     For each step: `chi_squared`, `chi_squared_limit`, `bad_data` (it is over the limit) and
     `suspects` (their number). For each meter: `normalised_residual`, `suspect`, `rejected` and
     `untestable`. The statistics are those of all the readings, before any is rejected.
+
+    Flagging on a grid without `uncertainty`, only the steps that fail the chi-squared test are
+    examined meter by meter.
     """
 
     estimator: Any
     bad_data: Literal["flag", "reject"] = "flag"
     """Flagging never changes an estimate."""
     false_alarm: float = 0.01
-    """The chance that a sound step fails the chi-squared test; at most that of it having a suspect."""
+    """The chance that a sound step fails the chi-squared test; at most that of a suspect in it."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,7 +81,7 @@ class Screened(Estimator):
 
     def start(self, model: Model, frame: Frame) -> Belief:
         if self.bad_data == "reject" and isinstance(model, TrackingModel):
-            frame = frame.without(self._screen(GridTest(model), frame)["rejected"])
+            frame = _without(model, frame, self._screen(GridTest(model), frame)["rejected"])
         return self.estimator.start(model, frame)
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
@@ -91,14 +98,17 @@ class Screened(Estimator):
             after = inner.step(model, belief, frame)
             notes = self._screen(DenseTest(model, frame, after.mean), frame)
         if after is None or notes["rejected"].any():
-            after = inner.step(model, belief, frame.without(notes["rejected"]))
+            out = notes["rejected"]
+            kept = frame.without(out) if self._predicts else _without(model, frame, out)
+            after = inner.step(model, belief, kept)
         return replace(after, memory={**after.memory, **memory}, notes={**after.notes, **notes})
 
     def run(
         self, model: Model, series: Series, belief: Belief | None, uncertainty: bool
     ) -> Track | None:
-        """On a grid, test all the steps at once, unless the test needs a filter's predictions."""
-        if self._predicts or not isinstance(model, TrackingModel):
+        """On a grid, test all the steps at once, where the inner estimator takes them so."""
+        whole = hasattr(self.estimator, "run") and not self._predicts
+        if not whole or not isinstance(model, TrackingModel):
             return None
         inner, test, z, std = self.estimator, GridTest(model), series.z, series.std
         thorough, track = uncertainty or self.bad_data == "reject", None
@@ -114,14 +124,14 @@ class Screened(Estimator):
             )
         notes = self._notes(first, self._suspects(test, z, std, first))
         if track is None:
-            kept = replace(series, z=np.where(notes["rejected"], np.nan, z))
+            kept = _without(model, series, notes["rejected"])
             track = driver.run(model, kept, inner, belief, uncertainty=uncertainty)
         return replace(track, notes={**track.notes, **notes})
 
     @property
     def _predicts(self) -> bool:
-        """Whether the inner estimator's prediction is one plain Gaussian."""
-        return getattr(type(self.estimator), "predict", None) is KalmanFilter.predict
+        """Whether the inner estimator's prediction is one Gaussian, not a choice of modes."""
+        return isinstance(self.estimator, KalmanFilter) and not hasattr(self.estimator, "modes")
 
     def _from_track(self, test: GridTest, series: Series, track: Track) -> Residuals:
         """The residuals of a WLS run; without its fitted values, of the steps that need them."""
@@ -163,6 +173,16 @@ class Screened(Estimator):
             "rejected": suspects.named & (self.bad_data == "reject"),
             "untestable": first.untestable,
         }
+
+
+def _without(model: Model, readings: Readings, out: Mask) -> Readings:
+    """Some readings gone. A last voltage meter stays, with no weight, for the rank test's sake."""
+    z, std = np.where(out, np.nan, readings.z), readings.std
+    if isinstance(model, TrackingModel) and (level := out & reads_voltage(model)).any():
+        blind = model.observability.undetermined(np.atleast_2d(~np.isnan(z))).any(axis=1)
+        level &= blind.reshape(*z.shape[:-1], 1)
+        z, std = np.where(level, readings.z, z), np.where(level, _WEIGHTLESS * std, std)
+    return replace(readings, z=z, std=std)
 
 
 def _only(notes: dict[str, Array]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from gridse.estimators.ellipsoids import Intersection
 from gridse.estimators.input_update import Joint, fit_readings
 from gridse.estimators.inputs import Augmented
 from gridse.linalg.arrays import Array
-from gridse.linalg.dense import square_root, symmetric
+from gridse.linalg.dense import spread, square_root, symmetric
 from gridse.models.series import Frame
 
 ROUNDING = 1e-9
@@ -28,8 +28,10 @@ class Region(NamedTuple):
     around: BoundedSet
     cov: Array
     """Of the centre's error, were the noise random."""
-    level: float = 1.0
+    level: float
     """The selective methods' scale factor, sigma squared."""
+    usual_noise: Array
+    """The process noise of the step before: an event raises a model's own, and would hide in it."""
     whole_set: bool = True
     """Whether this step's linearisation errors were taken over the whole set."""
     corrected: bool = False
@@ -82,7 +84,8 @@ def through_gain(
     offset = BoundedSet.zonotope((prior.centre + K @ innovation - centre)[:, None])
     carried = prior.around.mapped(np.eye(len(centre)) - K @ H).plus(offset)
     error = np.zeros(len(H))
-    region = Region(centre, carried.plus(noise.image(K, error)), root @ root.T, corrected=True)
+    around = carried.plus(noise.image(K, error))
+    region = prior._replace(centre=centre, around=around, cov=root @ root.T, corrected=True)
     whole = True
     if not model.linear:
         error, whole = region.tangent_error(read, H, noise.limit if feeds_back else np.inf)
@@ -100,36 +103,40 @@ def through_gain(
 def intersect(
     model: Augmented, prior: Region, frame: Frame, noise: NoiseBound, method: str
 ) -> Region | None:
-    """The ellipsoid that a method puts around all states that fit; None if there are none.
-
-    A selective method leaves the prediction alone unless level + r' V^-1 r exceeds 1. On a
-    nonlinear model the set would then outgrow its tangent, so it is trimmed about the same centre.
-    """
+    """The ellipsoid that a method puts around all states that fit; None if there are none."""
     whiten = Whitener(reading_noise(model, prior.centre, frame, frame.present))
-    read, selective = _reader(model, frame, whiten), method.startswith("selective")
+    read = _reader(model, frame, whiten)
     innovation = whiten(frame.z[frame.present]) - read(prior.centre[None])[0]
     H = whiten(model.measure_jacobian(prior.centre, frame)[frame.present])
     # Each meter in a box makes the ellipsoid around it wider, even one that can cut nothing off.
     used = noise.joint | (prior.around.reach(H) + np.abs(innovation) > noise.limit)
-    room = noise.limit**2 * (1 if noise.joint else used.sum())
-    news = not selective or prior.level * room + (innovation[used] ** 2).sum() > room
-    if not used.any() or (model.linear and not news):
+    if not used.any():
+        return prior
+    if method.startswith("selective") and not _is_news(prior, H[used], innovation[used], noise):
         return prior
     error, whole = np.zeros(len(H)), True
     if not model.linear:
         error, whole = prior.tangent_error(read, H, noise.limit)
-    if not news:
-        error, innovation, method = error + np.abs(innovation), 0 * innovation, "trace"
-    elif (error > noise.limit).any():
+    if (error > noise.limit).any():
         centre, root, H, residual, read = _fit(model, prior, frame)
-        error = linearisation_error(
-            read, centre, H, BoundedSet.ellipsoid(LIKELY**2 * root @ root.T)
-        )
+        likely = BoundedSet.ellipsoid(LIKELY**2 * root @ root.T)
+        error = linearisation_error(read, centre, H, likely)
         innovation = residual + H @ (centre - prior.centre)
     prior = prior._replace(whole_set=whole and prior.whole_set)
     box = noise.image(np.eye(used.sum()), error[used])
-    region = _cut(prior, H[used], innovation[used], box.rounded(box.reach()).reach(), method)
-    return region and region._replace(corrected=region.corrected and news)
+    return _cut(prior, H[used], innovation[used], box.rounded(box.reach()).reach(), method)
+
+
+def _is_news(prior: Region, H: Array, innovation: Array, noise: NoiseBound) -> bool:
+    """Whether level + r' V^-1 r exceeds 1, for the ellipsoid V that holds the meters' noise.
+
+    Around a box, V also holds what a usual step's process noise does to each reading. A machine
+    is driven by a measured voltage, whose error would otherwise pass for news at every step.
+    """
+    if noise.joint:
+        return bool(prior.level + innovation @ innovation / noise.limit**2 > 1)
+    limits = noise.limit * (1 + spread(H, prior.usual_noise))
+    return bool(prior.level + np.mean((innovation / limits) ** 2) > 1)
 
 
 def _cut(prior: Region, H: Array, innovation: Array, axes: Array, method: str) -> Region | None:

@@ -69,10 +69,12 @@ class SetMembership(Estimator):
         mean, cov = model.prior(frame)
         if self.method != "gain":
             self._refuse_unbounded(Augmented(model, frame), mean, frame)
-        return Belief(mean, cov, {**self._prior.holding(cov)._asdict(), "level": 1.0})
+        return Belief(mean, cov, {**self._prior.holding(cov)._asdict(), "level": self._level})
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         joint = Augmented(model, frame, persistent=False)
+        if self.method.startswith("selective") and not joint.linear:
+            return self._hold(joint, belief, frame)
         noise = self._process_noise(model, belief.mean, frame)
         remembers = noise is not None
         if noise is None:
@@ -89,7 +91,41 @@ class SetMembership(Estimator):
         else:
             status = Status.RESTARTED
             region, reason = self._restart(joint, region, frame, remembers)
-        return replace(self._belief(joint, region, frame, remembers), status=status, reason=reason)
+        after = self._belief(joint, region, frame, remembers)
+        memory = {**after.memory, "noise": joint.widen(noise)}
+        return replace(after, memory=memory, status=status, reason=reason)
+
+    def _hold(self, joint, belief, frame):
+        import os
+
+        model = joint.model
+        before = belief.memory.get("watch", belief)
+        watch = replace(self, method="gain").step(model, before, frame)
+        centre = joint.transition(belief.mean[None], frame)[0]
+        off = watch.mean - centre
+        cov = watch.cov + np.outer(off, off)
+        around = BoundedSet(watch.memory["generators"], watch.memory["shape"])
+        around = around.plus(BoundedSet.zonotope(off[:, None])).rounded(np.sqrt(cov.diagonal()))
+        region = Region(
+            centre,
+            around,
+            cov,
+            belief.memory["level"],
+            before.memory.get("noise", watch.memory["noise"]),
+        )
+        region = intersect(joint, region, frame, self._noise, self.method)
+        centre = region.centre
+        if os.environ["J"] == "1" and region.corrected:
+            centre = watch.mean
+        value = joint.report(centre[None], frame)[0]
+        out = Outputs(value, bound=watch.outputs.bound + np.abs(value - watch.outputs.value))
+        return replace(
+            watch,
+            mean=centre,
+            memory={"watch": watch, "level": region.level},
+            outputs=out,
+            notes={**watch.notes, "corrected": region.corrected},
+        )
 
     @property
     def _noise(self) -> NoiseBound:
@@ -99,6 +135,11 @@ class SetMembership(Estimator):
     @property
     def _prior(self) -> NoiseBound:
         return self._noise if self._noise.joint else NoiseBound(_PRIOR_BOUND, False)
+
+    @property
+    def _level(self) -> float:
+        """The first scale factor. From the thesis's 1, thousands of corrections bring it down."""
+        return 1.0 if self._noise.joint else 0.05
 
     def _process_noise(self, model: Model, x: Array, frame: Frame) -> Array | None:
         if self.process_noise is None:
@@ -121,7 +162,9 @@ class SetMembership(Estimator):
     def _predict(self, joint: Augmented, belief: Belief, frame: Frame, noise: Array) -> Region:
         around = BoundedSet(belief.memory["generators"], belief.memory["shape"])
         mean, cov = gaussian(belief)
-        region, noise = Region(mean, around, cov, belief.memory["level"]), joint.widen(noise)
+        noise = joint.widen(noise)
+        usual = belief.memory.get("noise", noise)
+        region = Region(mean, around, cov, belief.memory["level"], usual)
         if joint.p:
             region = self._with_inputs(joint, region)
         elif type(joint.model).transition is Model.transition:
@@ -136,7 +179,7 @@ class SetMembership(Estimator):
             lost = (region.cov - cov).diagonal().clip(0) * (not whole)
             cov += np.diag(np.minimum((error / (MARGIN * LIKELY)) ** 2, lost))
         centre = joint.transition(region.centre[None], frame)[0]
-        moved = Region(centre, around, cov, region.level, whole)
+        moved = region._replace(centre=centre, around=around, cov=cov, whole_set=whole)
         return self._disturbed(moved, noise, self._noise)
 
     def _with_inputs(self, joint: Augmented, region: Region) -> Region:
@@ -146,7 +189,7 @@ class SetMembership(Estimator):
         inputs = BoundedSet.zonotope(np.eye(n + p, p, -n) @ (_PRIOR_BOUND * square_root(size)))
         around = region.around.mapped(np.eye(n + p, n)).plus(inputs)
         centre = np.append(region.centre, np.zeros(p))
-        return Region(centre, around, block_diag(region.cov, size), region.level)
+        return region._replace(centre=centre, around=around, cov=block_diag(region.cov, size))
 
     def _disturbed(self, region: Region, noise: Array, bound: NoiseBound) -> Region:
         around, cov = region.around, region.cov + noise
@@ -171,7 +214,9 @@ class SetMembership(Estimator):
         prior = joint.widen(joint.model.prior(frame).cov)
 
         def attempt(growth: float, widen: float) -> Region | None:
-            wide = self._disturbed(predicted._replace(level=1.0), growth**2 * prior, self._prior)
+            wide = self._disturbed(
+                predicted._replace(level=self._level), growth**2 * prior, self._prior
+            )
             try:
                 return self._correct(joint, wide, frame, remembers, widen)
             except ConvergenceError:
@@ -191,7 +236,7 @@ class SetMembership(Estimator):
         raise ConvergenceError("No state fits the readings. Check their units and signs.")
 
     def _belief(self, joint: Augmented, region: Region, frame: Frame, remembers: bool) -> Belief:
-        n, (centre, around, cov, level, whole_set, corrected, strips) = joint.n, region
+        n, (centre, around, cov, level, _, whole_set, corrected, strips) = joint.n, region
         value, slope = joint.report(centre[None], frame)[0], joint.report_jacobian(centre, frame)
         bound = strips.reach(slope, around, joint.root(cov)) if strips else around.reach(slope)
         if type(joint.model).report is not Model.report:

@@ -8,10 +8,12 @@ from scipy import special
 from gridse.estimators.residuals import Residuals, Test
 from gridse.linalg.arrays import Array, Indices, Mask
 
-_TIE = 2.0
+TIE = 2.0
 """Squared residuals closer than this leave odds of under 3 to 1, too poor to reject on."""
 _FEW = 4
 """Up to so many errors a step are sought one by one, and taken at face value."""
+_NEARLY = 0.7
+"""A residual of this share of the limit is too small to name, but may still be a rival."""
 _MOST_SHARE = 0.25
 _MOST_ROUNDS = 60
 _USUAL_MEDIAN = 0.6745
@@ -40,17 +42,23 @@ def residual_limit(normalised: Array, false_alarm: float) -> Array:
 
 
 def find_suspects(
-    test: Test, z: Array, std: Array, first: Residuals, limit: Array, allowed: Mask | None = None
+    test: Test,
+    z: Array,
+    std: Array,
+    first: Residuals,
+    limit: Array,
+    allowed: Mask | None = None,
+    tie: float = TIE,
 ) -> Suspects:
-    """The bad ones among readings (T, m), whose residuals are `first`; only the `allowed`, if given.
+    """The bad ones among the `allowed` readings (T, m), whose residuals are `first`.
 
     All steps go through each round together. Where a step has many errors far apart, they go in
     one round, and a reading that then turns out to agree with the rest is taken back.
     """
     named, tied = np.zeros((2, *z.shape), dtype=bool)
-    rows = np.flatnonzero((np.abs(first.normalised) > limit).any(axis=1) & (z == z).any(axis=1))
+    rows = np.flatnonzero((np.abs(first.normalised) > limit).any(axis=1))
     if len(rows):
-        search = _Search(test, z[rows], std[rows], first[rows], limit[rows])
+        search = _Search(test, z[rows], std[rows], first[rows], limit[rows], tie)
         if allowed is not None:
             search.barred |= ~allowed[rows]
         for _ in range(_MOST_ROUNDS):
@@ -61,7 +69,10 @@ def find_suspects(
 
 
 class _Search:
-    def __init__(self, test: Test, z: Array, std: Array, first: Residuals, limit: Array) -> None:
+    def __init__(
+        self, test: Test, z: Array, std: Array, first: Residuals, limit: Array, tie: float
+    ) -> None:
+        self._tie = tie
         self._test, self._z, self._std, self._now, self._limit = test, z, std, first, limit
         self.out, self.tied, self.barred, self._cleared = np.zeros((4, *z.shape), dtype=bool)
         self._most = np.maximum(_MOST_SHARE * (~np.isnan(z)).sum(axis=1), 1)
@@ -72,16 +83,18 @@ class _Search:
         """One round; false once no step has anything left to try."""
         rows = self._rows
         size, out = np.nan_to_num(np.abs(self._now.normalised[rows])), self.out[rows]
-        over = size > self._limits(rows)
+        limit = self._limits(rows)
+        over = size > limit
         back = out & ~over & ~self._cleared[rows]
         busy = back.any(axis=1) | (out.sum(axis=1) >= self._most[rows])
-        size *= over & ~out & ~self.barred[rows] & ~busy[:, None]
+        size *= (size > _NEARLY * limit) & ~out & ~self.barred[rows] & ~busy[:, None]
+        size *= (size > limit).any(axis=1, keepdims=True)
         going = back.any(axis=1) | size.any(axis=1)
         self._rows = rows = rows[going]
         if not len(rows):
             return False
         size, out, back = size[going], out[going], back[going]
-        step, meter, leader = self._candidates(size, self._quota[rows])
+        step, meter, leader = self._candidates(size, over[going], self._quota[rows])
         trial = out & ~back
         trial[step[leader], meter[leader]] = True
         after = self._test.examine(self._z[rows], self._std[rows], trial)
@@ -89,7 +102,7 @@ class _Search:
         self._cleared[rows] |= back
         self.tied[rows] &= ~back
         self._note_ties(rows, size, after, step, meter, leader)
-        self._retreat(rows[~fitted], (trial & ~out)[~fitted])
+        self._retreat(rows[~fitted], (trial & ~out)[~fitted], size[~fitted])
         self._quota[rows[fitted]] = np.minimum(2 * self._quota[rows[fitted]], size.shape[1])
         self.out[rows[fitted]] = trial[fitted]
         self._now.put(rows[fitted], after[fitted])
@@ -104,7 +117,9 @@ class _Search:
             limit[many] *= np.fmax(middle / (2 * _USUAL_MEDIAN), 1.0)
         return limit
 
-    def _candidates(self, size: Array, quota: Indices) -> tuple[Indices, Indices, Indices]:
+    def _candidates(
+        self, size: Array, over: Mask, quota: Indices
+    ) -> tuple[Indices, Indices, Indices]:
         """The step and meter of each large residual, and the place of its cluster's largest."""
         step, meter = np.nonzero(size > 0.5 * size.max(axis=1, keepdims=True))
         order = np.lexsort((-size[step, meter], step))
@@ -118,8 +133,9 @@ class _Search:
         leader = heads[cluster]
         rank = np.cumsum(leader == np.arange(len(step)))
         rank = rank[leader] - rank[top]
-        many = np.bincount(step[heads], minlength=len(size)) > _FEW
-        return step, meter, np.where(many[step] & (rank < quota[step]), leader, top)
+        clear = over[step, meter]
+        many = np.bincount(step[heads[clear[heads]]], minlength=len(size)) > _FEW
+        return step, meter, np.where(many[step] & clear[leader] & (rank < quota[step]), leader, top)
 
     def _note_ties(
         self,
@@ -130,19 +146,31 @@ class _Search:
         meter: Indices,
         leader: Indices,
     ) -> None:
-        """A rival was as large as its leader, and has nothing left to answer for without it."""
-        own = size[step, meter]
-        calm = np.abs(after.normalised[step, meter]) < self._limit[rows[step], 0]
-        rival = calm & (own[leader] ** 2 - own**2 < _TIE)
-        rival |= after.untestable[step, meter] & (own > 0.9 * own[leader])
+        """A rival was as large as its leader, and has nothing left to answer for without it.
+
+        To leave the same residual, a reading of lower redundancy must be further off, which is
+        less likely: against a better checked rival it needs a wider lead.
+        """
+        own, share = size[step, meter], self._now.redundancy[rows[step], meter]
+        left = np.abs(after.normalised[step, meter])
+        calm = left < np.minimum(self._limit[rows[step], 0], _NEARLY * own)
+        lead = self._tie + np.log(np.maximum(share / share[leader], 1.0))
+        rival = calm & (own[leader] ** 2 - own**2 < lead)
+        # Where next to nothing else checks the two, a lead is owed to curvature, not to evidence.
+        told_apart = own**2 * after.redundancy[step, meter] > share
+        rival |= (after.untestable[step, meter] | ~told_apart) & (own > 0.9 * own[leader])
         rival &= leader != np.arange(len(step))
         both = np.append(np.flatnonzero(rival), leader[rival])
         self.tied[rows[step[both]], meter[both]] = True
 
-    def _retreat(self, rows: Indices, tried: Mask) -> None:
-        """There was no fit without these: try fewer, or keep the one."""
+    def _retreat(self, rows: Indices, tried: Mask, size: Array) -> None:
+        """There was no fit without these: try fewer, or keep the one and excuse what it smears."""
         count = tried.sum(axis=1)
         self._quota[rows] = np.maximum(count // 4, 1)
         needed = tried & (count == 1)[:, None]
-        self.barred[rows] |= needed
         self.tied[rows] |= needed
+        if needed.any():
+            step, meter = np.nonzero(size)
+            cluster = self._test.clusters(step, meter)
+            near = np.isin(cluster, cluster[needed[step, meter]])
+            self.barred[rows[step[near]], meter[near]] = True

@@ -148,7 +148,7 @@ def accuracies(table: Table, needed: Any = True) -> tuple[Array, Array]:
 
     In other rows that have neither, `std_dev` is NaN.
     """
-    if "std_rel" not in table:
+    if "std_rel" not in table and np.any(needed):
         table.require("std_dev", hint="Add each meter's standard deviation, in its values' unit.")
     fixed, relative = (table.numbers(column, np.nan) for column in ("std_dev", "std_rel"))
     if table.unit("std_rel") == "%":

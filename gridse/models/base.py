@@ -83,6 +83,10 @@ class Model:
         """The derivative (m, n) of `measure`."""
         return differentiate(lambda points: self.measure(points, frame), x)
 
+    def measure_along(self, x: Array, directions: Array, frame: Frame) -> tuple[Array, Array]:
+        """`measure` (m,) at one state, and its derivative (m, k) along directions (n, k)."""
+        return self.measure(x[None], frame)[0], self.measure_jacobian(x, frame) @ directions
+
     def blind_spots(self, frame: Frame) -> str:
         """In words, what this frame's readings leave open that they should not; "" if nothing."""
         return ""

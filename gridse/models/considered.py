@@ -32,20 +32,29 @@ class Doubts:
         """The derivative (n, p) of the prior's mean x, such as a machine's state of rest."""
         if not self.names or self.model.transition_jacobian(x, frame) is None:
             return np.zeros((len(x), len(self.names)))
-        return self._neighbours.derivatives(lambda model: model.prior(frame).mean).T * self.std
+        return (
+            self._neighbours.derivatives(lambda model: model.prior(frame).mean, "states").T
+            * self.std
+        )
 
     def slopes(self, jacobian: str, x: Array, frame: Frame) -> Array | None:
         """The derivatives (p, ., n) of one of the model's Jacobians; None if it has none."""
         if not self.names or getattr(self.model, jacobian)(x, frame) is None:
             return None
-        slopes = self._neighbours.derivatives(lambda model: getattr(model, jacobian)(x, frame))
+        rows = "states" if jacobian == "transition_jacobian" else "meters"
+        slopes = self._neighbours.derivatives(
+            lambda model: getattr(model, jacobian)(x, frame), rows
+        )
         return slopes * self.std[:, None, None]
 
     def report_jacobian(self, x: Array, frame: Frame) -> Array:
         """The derivative (q, p) of `report`."""
         if hasattr(self.model, "report_parameter_jacobian"):
             return self.model.report_parameter_jacobian(x, frame, self.names) * self.std
-        return self._neighbours.derivatives(lambda m: m.report(x[None], frame)[0]).T * self.std
+        return (
+            self._neighbours.derivatives(lambda m: m.report(x[None], frame)[0], "quantities").T
+            * self.std
+        )
 
     def outputs(self, joint: Gaussian, frame: Frame) -> Outputs | None:
         """The quantities for a belief in states and parameters; None if the states decide."""

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gridse.errors import listing, unknown_name
-from gridse.linalg.arrays import Array
+from gridse.linalg.arrays import Array, Indices
 
 T = TypeVar("T")
 
 USUAL_ERROR = 0.1
 """The relative standard deviation of a parameter about which nothing else is said."""
+_STEP = 1e-6
 
 
 def by_pattern(
@@ -48,20 +49,45 @@ def usual_std(model: Any) -> dict[str, float]:
 
 
 class Neighbours:
-    """A model's copies with one parameter moved up or down, for central differences."""
+    """A model's copies with a parameter moved a little, for derivatives by differences.
+
+    In a model of independent `parts`, one copy moves a parameter of every part. A parameter such
+    as `machine.3.h_s` belongs to the part whose states are named `machine.3.*`.
+    """
 
     def __init__(self, model: Any, names: Sequence[str]) -> None:
-        values = model.parameters
-        self._steps = [1e-4 * (abs(values[name]) or 1.0) for name in names]
-        self._pairs = [
-            [model.with_parameters({name: values[name] + sign * step}) for sign in (1, -1)]
-            for name, step in zip(names, self._steps, strict=True)
-        ]
+        values, self._model = model.parameters, model
+        self._steps = np.array([_STEP * (abs(values[name]) or 1.0) for name in names])
+        self._part = _parts_of(model, names)
+        self._copy = np.tril(self._part[:, None] == self._part, -1).sum(axis=1)
+        changes: list[dict[str, float]] = [{} for _ in range(self._copy.max(initial=-1) + 1)]
+        for name, copy, step in zip(names, self._copy, self._steps, strict=True):
+            changes[copy][name] = values[name] + step
+        self._copies = [model.with_parameters(change) for change in changes]
 
-    def derivatives(self, function: Callable[[Any], Array]) -> Array:
-        """The derivatives (p, ...) of a function of the model."""
-        pairs = zip(self._pairs, self._steps, strict=True)
-        return np.array([(function(up) - function(down)) / (2 * h) for (up, down), h in pairs])
+    def derivatives(self, function: Callable[[Any], Array], *rows: str) -> Array:
+        """The derivatives (p, r, ...) of a function of the model.
+
+        `rows` says what its r rows are, in order: "states", "meters" or "quantities". By default
+        they are the states and then the meters.
+        """
+        gaps = np.array([function(copy) for copy in self._copies]) - function(self._model)
+        slopes = (gaps[self._copy].T / self._steps).T
+        if self._part.any():
+            owners = [getattr(self._model.parts, kind) for kind in rows or ("states", "meters")]
+            slopes[self._part[:, None] != np.concatenate(owners)] = 0.0
+        return slopes
+
+
+def _parts_of(model: Any, names: Sequence[str]) -> Indices:
+    """Each parameter's part; all zero unless each one has one."""
+    if (parts := getattr(model, "parts", None)) is not None:
+        owners = [state.rpartition(".")[0] for state in model.states]
+        part = dict(zip(owners, parts.states, strict=True))
+        found = np.array([part.get(name.rpartition(".")[0], -1) for name in names], dtype=np.int64)
+        if (found >= 0).all():
+            return found
+    return np.zeros(len(names), dtype=np.int64)
 
 
 def _families(names: Iterable[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from gridse.errors import ConvergenceError
 from gridse.linalg.arrays import Array, Complex, Indices, Mask
 from gridse.linalg.dense import square_root
-from gridse.measurements.fit import Fitter
+from gridse.measurements.fit import Fit, Fitter
 from gridse.measurements.function import Readout, channels, meter_channels, side_by_side
 from gridse.measurements.observability import Observability
 from gridse.measurements.quantities import quantities_of
@@ -89,14 +89,21 @@ class TrackingModel(GridParameters, Model):
         given[:, self._given] = x / self._unit
         return self._flow.solve(given, self._base_voltage)
 
-    def sensitivity(self, voltage: Complex) -> Array:
-        """The derivative (2 N, n) of each node's (angle, log |V|) by the state."""
-        return self._flow.sensitivity(voltage, self._given) / self._unit
+    def sensitivity(self, voltage: Complex, directions: Array | None = None) -> Array:
+        """The derivative of each node's (angle, log |V|) by the state, or along directions."""
+        directions = np.eye(len(self._given)) if directions is None else directions
+        changes = np.divide(directions, self._unit[:, None], order="C")
+        return self._flow.sensitivity(voltage, self._given, changes)
 
     def prior(self, frame: Frame) -> Gaussian:
-        mean = self._fit_near(frame, self._base_given[self._given] * self._unit)[0]
+        mean, variance = self.wide_prior(frame)
+        return Gaussian(mean, np.diag(variance))
+
+    def wide_prior(self, frame: Frame) -> Snapshot:
+        """`prior`, whose states are independent, without the matrix."""
+        mean = self._fit_one(frame, self._base_given[self._given] * self._unit).value[0]
         scale = np.maximum(self.scale, np.abs(mean) * np.isin(self.state_kind, ["p", "q"]))
-        return Gaussian(mean, np.diag((_WIDE * scale) ** 2))
+        return Snapshot(mean, (_WIDE * scale) ** 2)
 
     def process_noise(self, x: Array, frame: Frame) -> None:
         return None
@@ -105,8 +112,13 @@ class TrackingModel(GridParameters, Model):
         return self.readout.read(self.voltages(x), frame.z, frame.std)
 
     def measure_jacobian(self, x: Array, frame: Frame) -> Array:
-        voltage = self.voltages(x[None])[0]
-        return self.readout.jacobian(voltage, frame.z, frame.std) @ self.sensitivity(voltage)
+        return self.measure_along(x, np.eye(len(x)), frame)[1]
+
+    def measure_along(self, x: Array, directions: Array, frame: Frame) -> tuple[Array, Array]:
+        voltage = self.voltages(x[None])
+        jacobian = self.readout.jacobian(voltage[0], frame.z, frame.std)
+        value = self.readout.read(voltage, frame.z, frame.std)[0]
+        return value, jacobian @ self.sensitivity(voltage[0], directions)
 
     @cached_property
     def quantities(self) -> pd.DataFrame:
@@ -126,9 +138,7 @@ class TrackingModel(GridParameters, Model):
         value = self.reported.read(voltage)[0]
         if cov is None:
             return Outputs(value)
-        root = self.reported.jacobian(voltage[0]) @ (
-            self.sensitivity(voltage[0]) @ square_root(cov)
-        )
+        root = self.reported.jacobian(voltage[0]) @ self.sensitivity(voltage[0], square_root(cov))
         return Outputs(value, np.sqrt(np.einsum("ij,ij->i", root, root)))
 
     def blind_spots(self, frame: Frame) -> str:
@@ -136,10 +146,33 @@ class TrackingModel(GridParameters, Model):
         return str(self.observability.error(nodes)) if nodes.any() else ""
 
     def snapshot(self, frame: Frame, near: Array) -> Snapshot:
-        mean, std = self._fit_near(frame, near)
-        # Take the wide prior out again.
-        share = np.maximum(1 - (std / (_WIDE * self.scale)) ** 2, 1e-9)
-        return Snapshot(near + (mean - near) / share, std**2 / share)
+        mean, variance = self.without_prior(self._fit_one(frame, near), near)
+        return Snapshot(mean[0], variance[0])
+
+    def fit_near(self, z: Array, std: Array, near: Array, tolerance: float = 1e-8) -> Fit:
+        """The states, from readings (T, m) and a wide prior about `near` that fills any gaps."""
+        fit = self._state_fitter.solve(*_with_prior(z, std, near, self.width), tolerance=tolerance)
+        angles = self.state_kind == "va"
+        turns = np.rint((near[..., angles] - fit.value[:, angles]) / (2 * np.pi))
+        fit.value[:, angles] += 2 * np.pi * turns
+        return fit
+
+    def without_prior(self, fit: Fit, near: Array) -> Snapshot:
+        """What the readings alone say of each state in `fit_near`; the arrays are (T, n)."""
+        assert fit.std is not None
+        variance = fit.std**2
+        share = np.maximum(1 - variance / self.width**2, 1e-9)
+        return Snapshot(near + (fit.value - near) / share, variance / share)
+
+    def fit_with_prior(self, z: Array, std: Array, prior: Snapshot, **options: Any) -> Fit:
+        """The `quantities`, from readings (T, m) and a prior with independent states."""
+        both = _with_prior(z, std, prior.mean, np.sqrt(prior.variance))
+        return self._prior_fitter.solve(*both, **options)
+
+    @cached_property
+    def width(self) -> Array:
+        """The standard deviations (n,) of a prior that says next to nothing."""
+        return _WIDE * self.scale
 
     @cached_property
     def scale(self) -> Array:
@@ -168,20 +201,21 @@ class TrackingModel(GridParameters, Model):
         return Observability(self.ports, self.readout.channels)
 
     @cached_property
-    def _prior_fitter(self) -> Fitter:
+    def _state_fitter(self) -> Fitter:
         both = side_by_side(self.readout.channels, self.state_readout.channels)
         return Fitter(self.ports, both, self.state_readout)
 
-    def _fit_near(self, frame: Frame, near: Array) -> tuple[Array, Array]:
-        """Each state and its deviation, from the frame and a wide prior that fills any gaps."""
-        z, std = np.append(frame.z, near), np.append(frame.std, _WIDE * self.scale)
-        fit = self._prior_fitter.solve(z[None], std[None])
-        if not fit.converged[0] or fit.std is None:
+    @cached_property
+    def _prior_fitter(self) -> Fitter:
+        return Fitter(self.ports, self._state_fitter.meters, self.reported)
+
+    def _fit_one(self, frame: Frame, near: Array) -> Fit:
+        fit = self.fit_near(frame.z[None], frame.std[None], near)
+        if not fit.converged[0]:
             raise ConvergenceError(
                 "No voltages fit these readings. Check their units and signs, and the switches."
             )
-        turns = np.rint((near - fit.value[0]) / (2 * np.pi)) * (self.state_kind == "va")
-        return fit.value[0] + 2 * np.pi * turns, fit.std[0]
+        return fit
 
     @cached_property
     def _flow(self) -> PowerFlow:
@@ -205,6 +239,13 @@ class TrackingModel(GridParameters, Model):
         angles = (self.meters.measurement_type == "va").to_numpy()
         nodes = self.ports.home[self.readout.channels.port[angles]]
         return self.ports.circuit.island[self.ports.host[nodes]]
+
+
+def _with_prior(z: Array, std: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+    """The prior as further readings."""
+    shape = len(z), mean.shape[-1]
+    mean, spread = np.broadcast_to(mean, shape), np.broadcast_to(spread, shape)
+    return np.hstack([z, mean]), np.hstack([std, spread])
 
 
 def metered_buses(grid: Grid, meters: pd.DataFrame) -> Mask:

@@ -43,7 +43,7 @@ def read_cgmes(path: Path, files: Iterable[tuple[str, bytes]]) -> Any:
 
 
 def _convert(path: Path, files: list[Path], version: str) -> Any:
-    """The converter's own handling of `inService` in 3.0 fails on lines, so that is done here."""
+    """In 3.0 the converter looks for a branch's `inService` in EQ, or not at all: it is in SSH."""
     from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
     from pandapower.converter.cim.cim_classes import CimParser
 
@@ -51,7 +51,9 @@ def _convert(path: Path, files: list[Path], version: str) -> Any:
     parser.parse_files([str(file) for file in files], prepare_cim_net=True, set_data_types=True)
     states = [rows for rows in parser.get_cim_dict()["ssh"].values() if "inService" in rows]
     idle = [name for rows in states for name in rows.rdfId[rows.inService.isin([False])]]
-    net = from_cim_dict(parser, ignore_errors=False)
+    for kind in ("ACLineSegment", "DCLineSegment"):
+        parser.get_cim_dict()["eq"][kind] = parser.get_cim_dict()["eq"][kind].assign(inService=True)
+    net = from_cim_dict(parser, cim_version=version, ignore_errors=False)
     for rows in net.values():
         if isinstance(rows, pd.DataFrame) and {"origin_id", "in_service"} <= set(rows):
             rows.loc[rows.origin_id.isin(idle), "in_service"] = False

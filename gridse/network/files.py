@@ -49,6 +49,23 @@ def read_net(path: Path) -> Any:
     return net
 
 
+def write_net(net: Any, path: Path) -> None:
+    """Write a net as pandapower JSON, or as Excel if the name ends in .xlsx."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix.lower() != ".xlsx":
+        pp.to_json(net, str(path))
+        return
+    from pandapower.io_utils import to_dict_of_dfs
+
+    sheets = to_dict_of_dfs(net, include_results=True, include_empty_tables=False)
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        for title, table in sheets.items():
+            table.to_excel(writer, sheet_name=title)
+            for cell in (cell for row in writer.sheets[title].iter_rows() for cell in row):
+                if cell.data_type == "f":  # A name that begins with "=" stays text.
+                    cell.data_type = "s"
+
+
 def _reader(path: Path) -> tuple[str, Callable[[], Any]]:
     """The format, told by content where that can be, and what reads it."""
     folder = path if path.is_dir() else path.parent

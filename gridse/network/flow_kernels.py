@@ -8,7 +8,7 @@ from gridse.linalg.arrays import Array, Indices
 from gridse.linalg.blocks import clear_blocks, clear_pairs, norm_squared, times, times_conjugate
 from gridse.linalg.compile import helper, kernel
 from gridse.linalg.factor import factor_general, solve_general
-from gridse.linalg.lanes import WIDTH, Store, any_lane, blocks, lane, pairs, splat, with_lane
+from gridse.linalg.lanes import WIDTH, Store, any_lane, blocks, gather, pairs, scatter, splat
 from gridse.linalg.pattern import Pattern
 from gridse.network.port_kernels import advance, load_pairs, port_power, save_pairs
 from gridse.network.ports import Kind, Rows
@@ -53,25 +53,26 @@ def solve_flows(equations: Equations, given: Array, start: Array, result: Array)
 
 
 @kernel
-def solve_changes(equations: Equations, at: Array, given: Indices, result: Array) -> None:
-    """Columns `given` of the inverse Jacobian at voltages (1, 2 N), into result (2 N, n)."""
+def solve_changes(
+    equations: Equations, at: Array, given: Indices, changes: Array, result: Array
+) -> None:
+    """The inverse Jacobian at voltages (1, 2 N) times changes (n, k) of some of what is given."""
     size = len(equations.kind)
     voltage, step = pairs(size), pairs(size)
     matrix = blocks(size + 2 * len(equations.pattern.row))
     load_pairs(at, 0, voltage)
     _linearise(equations, voltage, pairs(size), step, blocks(len(equations.slot)), matrix)
-    for first in range(0, len(given), WIDTH):
-        count = min(WIDTH, len(given) - first)
+    across, into = changes.T, result.T
+    for first in range(0, len(across), WIDTH):
         clear_pairs(step)
-        for index in range(count):
-            node, second = divmod(given[first + index], 2)
+        for index in range(len(given)):
+            node, change = given[index] // 2, gather(across, first, index)
             a, b = step[node]
-            step[node] = with_lane(a, 1.0 - second, index), with_lane(b, second, index)
+            step[node] = (a, change) if given[index] % 2 else (change, b)
         solve_general(equations.pattern, matrix, step)
         for node in range(size):
-            for index in range(count):
-                result[2 * node, first + index] = lane(step[node][0], index)
-                result[2 * node + 1, first + index] = lane(step[node][1], index)
+            scatter(into, first, 2 * node, step[node][0])
+            scatter(into, first, 2 * node + 1, step[node][1])
 
 
 @helper

@@ -44,8 +44,12 @@ class PowerFlow:
         second = np.where(self.kind == Kind.PQ, power.imag, np.abs(voltage))
         return np.stack([first, second], axis=-1)
 
-    def sensitivity(self, voltage: Complex, given: Indices) -> Array:
-        """The derivative (2 N, n) of each node's (angle, log |V|) by n of the 2 N given numbers."""
-        result = np.empty((2 * self.ports.size, len(given)))
-        solve_changes(self._equations, as_pairs(voltage), given, result)
+    def sensitivity(self, voltage: Complex, given: Indices, changes: Array | None = None) -> Array:
+        """The derivative (2 N, n) of each node's (angle, log |V|) by n of the 2 N given numbers.
+
+        With `changes` (n, k) it is multiplied by those, at no more cost.
+        """
+        changes = np.eye(len(given)) if changes is None else np.ascontiguousarray(changes)
+        result = np.empty((2 * self.ports.size, changes.shape[1]))
+        solve_changes(self._equations, as_pairs(voltage), given, changes, result)
         return result

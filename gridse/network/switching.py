@@ -53,8 +53,12 @@ class Switching(NamedTuple):
     state: Indices
 
 
-def read_changes(source: Source, net: Any, options: ReadOptions | None = None) -> pd.DataFrame:
-    """A row for each change, in order: time, element_type, element, column and value."""
+def read_changes(
+    source: Source, net: Any, time: pd.Index, options: ReadOptions | None = None
+) -> pd.DataFrame:
+    """A row for each change, in order: time, element_type, element, column, value, and `step`,
+    the first of the readings' times at which it holds.
+    """
     names = element_names(net)
     table = read_table(source, options, columns=_COLUMNS, what="the changes", names=names)
     long = "element_type" in table
@@ -72,14 +76,21 @@ def read_changes(source: Source, net: Any, options: ReadOptions | None = None) -
             f"{table.place(changes.index[clash][0])}: {row.element_type} {row.element} has a "
             f"second value of {row.column} at {row.time}. Keep one of them."
         )
-    return changes.sort_values("time", kind="stable", ignore_index=True)
+    changes = changes.sort_values("time", kind="stable", ignore_index=True)
+    return changes.assign(step=time.searchsorted(_on_clock(pd.Index(changes.time), time)))
+
+
+def apply_changes(net: Any, changes: pd.DataFrame, step: int) -> None:
+    """Set a net's switches and taps as they stand at one step."""
+    due = changes[changes.step <= step].drop_duplicates(CELL, keep="last")
+    for table, element, column, value in due[[*CELL, "value"]].itertuples(index=False):
+        net[table].at[element, column] = bool(value) if _is_flag(column) else value
 
 
 def switching(grid: Grid, changes: pd.DataFrame | None, time: pd.Index) -> Switching:
     """The grid at each step. A change holds from its time on; before that, the net's own value."""
     if changes is None or changes.empty:
         return Switching([grid], np.zeros(len(time), dtype=np.int64))
-    changes = changes.assign(step=time.searchsorted(_on_clock(pd.Index(changes.time), time)))
     latest = changes.drop_duplicates(["step", *CELL], keep="last")
     table = latest.pivot(index="step", columns=CELL, values="value")
     table = table.reindex(table.index.union([0])).ffill()

@@ -7,14 +7,19 @@ from typing import Any
 import pandas as pd
 
 from gridse.report import error_plots as plots
-from gridse.report.choices import by_element, errors_in, main_quantities, ranked, rmse_table
+from gridse.report.choices import (
+    by_element,
+    errors_in,
+    leading,
+    main_quantities,
+    ranked,
+    rmse_table,
+)
 from gridse.report.document import Block, Lead, Panel, Picture, Section, Table
 from gridse.report.findings import cautions, verdict
 from gridse.report.grid_map import GridMap
 from gridse.report.wording import joined, name_of, percent, title_of, with_unit
 from gridse.study.result import Result
-
-_MOST_MAPS = 4
 
 
 def ranking_table(result: Result) -> Table:
@@ -77,22 +82,21 @@ def over_time(result: Result) -> Section:
 
 def on_the_map(result: Result) -> Section:
     """Where the errors are large."""
-    labels = list(errors_in(result, "vm_pu", ranked(result)))
+    labels = leading(result, "vm_pu", 2)
     if not labels:
         return Section("", [])
-    grid, shown = GridMap(result.elements), labels[:_MOST_MAPS]
-    largest = by_element(result, "vm_pu")[shown].max().max()
-    draw = partial(plots.error_map, result, layout=grid)
-    panels: list[Panel] = [partial(draw, "vm_pu", label, largest=largest) for label in shown]
-    caption = "RMSE of the voltage magnitude at each bus, on one scale"
-    caption += f", for the best {len(shown)} estimators." if len(labels) > len(shown) else "."
-    if len(shown) % 2 and errors_in(result, "loading_percent", shown[0]):
-        panels.append(partial(draw, "loading_percent", shown[0]))
-        caption += " The last map shows that of the branches' loading."
-    caption += " A square marks a slack."
+    grid, best = GridMap(result.elements), min(labels, key=ranked(result).index)
+    draw, panels = partial(plots.error_map, result, layout=grid), []
+    for quantity in ("vm_pu", "va_degree"):
+        largest = by_element(result, quantity)[labels].max().max()
+        panels += [partial(draw, quantity, label, largest=largest) for label in labels]
+    if errors_in(result, "loading_percent", best):
+        panels += [partial(draw, quantity, best) for quantity in ("p_mw", "loading_percent")]
+    caption = "RMSE at each bus or branch. A square marks a slack."
+    caption += " Maps of the same quantity have the same scale." * (len(labels) > 1)
     if not grid.has_coordinates:
         caption += " The grid lacks coordinates, so it is laid out by its connections."
-    return Section("Error on the grid", [Picture(panels, caption, height=3.1)])
+    return Section("Error on the grid", [Picture(panels, caption, height=2.7)])
 
 
 def calibration(result: Result) -> Section:
@@ -104,7 +108,7 @@ def calibration(result: Result) -> Section:
         return Section("", [])
     bounded = [e for e in held.index if any(one.bounded for one in result.errors(e).values())]
     table: pd.DataFrame = held.map(percent).rename(columns=title_of)
-    table.insert(0, "Interval", ["bounds" if e in bounded else "95 % band" for e in held.index])
+    table.insert(0, "Interval", ["bounds" if e in bounded else "band (95 %)" for e in held.index])
     table.insert(0, "Estimator", held.index)
     caption = "Coverage: the share of true values within each estimator's own interval."
     blocks: list[Block] = [Table(table, caption)]

@@ -9,7 +9,10 @@ from gridse.errors import InputError, listing, unknown_name
 from gridse.study.metrics import Errors
 from gridse.study.result import Key, Result
 
-_MAIN = ("delta_degree", "speed_pu", "vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent")
+_MAIN = (
+    *("delta_degree", "speed_pu", "vm_pu", "va_degree", "p_mw", "q_mvar", "loading_percent"),
+    *("p_mech_pu", "e_field_pu"),
+)
 _MANY_FAILURES = 0.05
 
 
@@ -42,6 +45,12 @@ def ranked(result: Result) -> list[str]:
     size = deciding.dropna(axis=1, how="all").prod(axis=1, skipna=False).fillna(np.inf)
     failing = often_failing(result)
     return sorted(result.estimators, key=lambda e: (size[e] == np.inf, e in failing, size[e]))
+
+
+def leading(result: Result, quantity: str, most: int) -> list[str]:
+    """The best estimators of a quantity, and the baseline, in the study's order."""
+    order, base = list(errors_in(result, quantity, ranked(result))), baseline(result.estimators)
+    return sorted(sorted(order, key=lambda label: label != base)[:most], key=result.position)
 
 
 def chosen_quantity(result: Result, quantity: str | None) -> str:

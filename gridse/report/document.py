@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -69,6 +70,8 @@ class Picture:
     columns: int = 2
     height: float = 2.6
     """Of each row, in inches."""
+    same_scale: bool = False
+    """Whether the panels of each column have the same limits on the y axis."""
 
 
 Block: TypeAlias = str | Lead | Table | Picture
@@ -129,9 +132,19 @@ def _image(picture: Picture) -> str:
         panels = [figure.add_subplot(grid[place]) for place in range(len(picture.panels))]
         for draw, ax in zip(picture.panels, panels, strict=True):
             draw(ax=ax)
+        for column in range(columns if picture.same_scale else 0):
+            lows, highs = zip(*(ax.get_ylim() for ax in panels[column::columns]), strict=True)
+            for ax in panels[column::columns]:
+                ax.set_ylim(min(lows), max(highs))
         _share_legend(figure, panels)
         figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    compact = re.sub(rb'<path d="[^"]*"', _shortened, svg.getvalue())
+    return "data:image/svg+xml;base64," + base64.b64encode(compact).decode()
+
+
+def _shortened(path: re.Match[bytes]) -> bytes:
+    """A hundredth of a point is as fine as anything is printed."""
+    return re.sub(rb"(?<=\.\d\d)\d+", b"", path[0]).replace(b" \nL ", b"L")
 
 
 def _share_legend(figure: Figure, panels: list[Axes]) -> None:

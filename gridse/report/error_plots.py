@@ -17,7 +17,7 @@ from gridse.study.result import Result
 
 Names = str | Iterable[str] | None
 _NOTHING = "No estimates"
-_MOST_POINTS = 240
+_MOST_POINTS = 200
 
 
 def ranking(
@@ -126,14 +126,14 @@ def error_map(
         raise InputError(f"{quantity} has no place on the map: use plots.error_by_element.")
     grid = layout or GridMap(result.elements)
     ax = grid.draw(ax)
-    ax.set_title(style.literal(label))
+    ax.set_title(f"{style.literal(label, 24)}: {style.literal(name_of(quantity))}")
     if not errors_in(result, quantity, label):
         return style.say(ax, _NOTHING)
     values = table[label]
     shaded = grid.shade_buses(ax, values["bus"]) if "bus" in kinds else None
     shaded = shaded or grid.shade_branches(ax, values)
     shaded.set_clim(0, largest or values.max() or 1.0)
-    colour_bar(ax, shaded, with_unit(f"RMSE of {name_of(quantity)}", quantity))
+    colour_bar(ax, shaded, with_unit("RMSE", quantity))
     return ax
 
 

@@ -14,7 +14,7 @@ from gridse.report.choices import (
     ranked,
     rmse_table,
 )
-from gridse.report.wording import counted, joined, moment, name_of, number, percent
+from gridse.report.wording import counted, joined, moment, name_of, number, percent, with_unit
 from gridse.study.metrics import NO_TRUTH
 from gridse.study.notes import Note
 from gridse.study.result import Result
@@ -59,7 +59,7 @@ def verdict(result: Result) -> str:
         return "No step has both a truth and an estimate, so there are no errors to show."
     own = rmse.loc[best, deciding]
     if len(order) == 1:
-        sizes = (f"{number(own[q])} in {q}" for q in deciding)
+        sizes = (with_unit(f"{number(own[q])} in {name_of(q)}", q) for q in deciding)
         return f"The RMSE of {best} is {joined(sizes)}."
     behind = (rmse[deciding] / own).prod(axis=1, skipna=False) ** (1 / len(deciding))
     level = [e for e in order if e == best or abs(behind[e] - 1) < _TIE]
@@ -70,8 +70,9 @@ def verdict(result: Result) -> str:
     ratios = (own / rmse.loc[other, deciding]).replace(np.inf, np.nan).dropna()
     if ratios.empty or other in often_failing(result):
         return f"{said} of those that estimate most steps."
-    sizes = (f"{number(ratio)} in {name_of(q)}" for q, ratio in ratios.items())
-    return f"{said}. The RMSE of {best} over that of {other} is {joined(sizes)}."
+    sizes = (f"{number(ratio)} times in {name_of(q)}" for q, ratio in ratios.items())
+    first = joined(sizes).replace(" times ", f" times that of {other} ", 1)
+    return f"{said}. {'Its RMSE' if len(level) == 1 else f'The RMSE of {best}'} is {first}."
 
 
 def cautions(result: Result) -> list[str]:

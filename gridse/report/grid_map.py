@@ -76,5 +76,5 @@ def colour_bar(ax: Axes, shaded: Collection, label: str) -> None:
     """The scale of what was shaded, beside its axes."""
     bar = ax.figure.colorbar(shaded, ax=ax, shrink=0.8, aspect=25, pad=0.01)
     bar.set_label(literal(label))
-    bar.locator = ticker.MaxNLocator(5)
+    bar.locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
     bar.ax.spines[:].set_visible(False)

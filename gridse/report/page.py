@@ -45,7 +45,9 @@ def _steps(result: Result) -> Section:
     blocks: list[Block] = ["Every step of every estimator went as usual."]
     if len(troubles := findings.troubles(result)):
         height = 0.6 + 0.22 * len(result.estimators)
-        caption = "Steps that did not go as usual, counted over all runs, with the first's reason."
+        caption = (
+            "Steps that did not go as usual, counted over all runs, and why the first did not."
+        )
         blocks = [
             Table(troubles.rename(columns=str.capitalize), caption, most=40),
             Picture([partial(step_status, result)], "When they were, in any run.", 1, height),

@@ -88,7 +88,7 @@ def linear(ax: Axes, which: str, low: float, high: float) -> None:
     """Set the limits of the "x" or "y" axis, with few ticks and no factor or offset beside them."""
     ax.set(**{f"{which}lim": (low, high)})
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     if 1e-4 < max(-low, high) < 1e6:
         axis.set_major_formatter(formatter := ticker.ScalarFormatter(useOffset=False))
         formatter.set_scientific(False)
@@ -117,10 +117,13 @@ def time_axis(ax: Axes, time: pd.Index) -> Array:
     """Set up the x axis for dates, seconds or step numbers; returns where each time lies on it."""
     x = positions(time)
     if isinstance(time, pd.DatetimeIndex):
+        one_day = not len(x) or x[-1] - x[0] < 1
         locator = dates.AutoDateLocator(time.tz, minticks=3, maxticks=7)
         ax.xaxis.axis_date(time.tz)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, time.tz))
+        names = dates.ConciseDateFormatter(locator, time.tz, show_offset=one_day)
+        names.zero_formats[3], names.offset_formats[3:5] = "%d %b", ["%d %b %Y"] * 2
+        ax.xaxis.set_major_formatter(names)
         margin = 1 / 24
     else:
         margin = 1.0
@@ -156,10 +159,11 @@ def curve(ax: Axes, x: Array, y: Array, **style: Any) -> Artist:
     return ax.plot(x, y, **style)[0]
 
 
-def band(ax: Axes, x: Array, low: Array, high: Array, color: str) -> Artist:
-    """A shaded interval of any length."""
+def band(ax: Axes, x: Array, low: Array, high: Array, color: str, faint: bool = False) -> Artist:
+    """A shaded interval of any length. A faint one has edges, so that several can overlap."""
     if len(x) == 1:
         return ax.vlines(x, low, high, color=color, alpha=0.25, linewidth=8)
     firsts = stretches(len(x), 750)
     low, high = np.fmin.reduceat(low, firsts), np.fmax.reduceat(high, firsts)
-    return ax.fill_between(mean_over(x, firsts), low, high, color=color, alpha=0.25, linewidth=0)
+    shade = {"facecolor": (color, 0.08 if faint else 0.25), "edgecolor": (color, 0.7)}
+    return ax.fill_between(mean_over(x, firsts), low, high, linewidth=0.5 * faint, **shade)

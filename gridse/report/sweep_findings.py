@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gridse.report.choices import baseline, main_quantities
-from gridse.report.wording import counted, joined, name_of, number
+from gridse.report.wording import counted, joined, name_of, number, with_unit
 from gridse.study.sweep_result import SweepResult
 
 
@@ -64,14 +64,14 @@ def verdict(result: SweepResult) -> str:
         return f"{base} has no estimates with which to compare the others."
     if len(table) == 1:
         span = f"{number(rmse[best].min())} to {number(rmse[best].max())}"
-        return f"The RMSE of {best} in {quantity} ranges from {span}."
+        return with_unit(f"The RMSE of {best} in {name_of(quantity)} is {span}", quantity) + "."
     wins = f"{(rmse[best] <= rmse.min(axis=1)).sum()} of {counted(len(rmse), 'case')}"
     said = f"{best} is the most accurate overall, and in {name_of(quantity)} is best in {wins}."
     if best == base:
         return said
     ratios = over_baseline(rmse)[best]
     span = f"from {number(ratios.min())} to {number(ratios.max())}"
-    return f"{said} There its RMSE over that of {base} is {number(table.iat[0, 0])}, {span}."
+    return f"{said} That RMSE is {number(table.iat[0, 0])} times that of {base} ({span})."
 
 
 def cautions(result: SweepResult) -> list[str]:

@@ -13,7 +13,7 @@ from gridse.linalg.arrays import Array, Indices, Mask
 from gridse.report import style
 from gridse.report.choices import chosen_estimators, chosen_key, chosen_quantity, place_of
 from gridse.report.findings import STATUS_WORDS
-from gridse.report.wording import percent, title_of, with_unit
+from gridse.report.wording import name_of, percent, title_of, unit_of, with_unit
 from gridse.study.metrics import Comparison
 from gridse.study.result import Result
 
@@ -47,24 +47,28 @@ def trace(
     found = result.traces([key], run, shown)[0]
     labels = [label for label in chosen_estimators(result, estimators) if label in found]
     ax = style.axes(ax)
-    ax.set_title(f"{title_of(quantity)}, {style.literal(place_of(result, key), 36)}")
+    who = f"{style.literal(labels[0], 16)}: " if len(labels) == 1 else ""
+    what = style.literal(name_of(quantity) if who else title_of(quantity))
+    ax.set_title(f"{who}{what}, {style.literal(place_of(result, key), 26)}")
     if not labels:
         return style.say(ax, "No estimates")
     x = style.time_axis(ax, result.time[shown.start : shown.stop])
     traces = {label: _aligned(found[label], quantity, error) for label in labels}
     truth = np.fmax.reduce([one.truth for one in traces.values()])
     entries = [(style.curve(ax, x, truth, color=style.INK, linewidth=0.9, zorder=3), "truth")]
+    intervals = {}
     for label, one in traces.items():
         look = style.line(result.position(label)) | {"linewidth": 0.8 if error else 1.3}
         look |= {"linestyle": "-"} if error or len(traces) == 1 else {}
         entries.append((style.curve(ax, x, one.value, **look), label))
         if (half := one.half_width) is not None:
             half = np.where(np.isinf(half), np.nan, half)
-            style.band(ax, x, one.value - half, one.value + half, look["color"])
+            style.band(ax, x, one.value - half, one.value + half, look["color"], len(traces) > 1)
             words = "95 % band" if one.bound is None else "bounds"
-            entries.append((Patch(color=look["color"], alpha=0.25, lw=0), f"{label}, {words}"))
+            intervals[words] = Patch(facecolor=style.FAINT, edgecolor=style.GREY, linewidth=0.5)
     _fit(ax, traces.values())
-    ax.set_ylabel(with_unit("Error" if error else "Value", quantity))
+    ax.set_ylabel(with_unit("Error", quantity) if error else unit_of(quantity))
+    entries += [(patch, words) for words, patch in intervals.items()]
     style.legend(ax, entries + mark_events(ax, result))
     return ax
 

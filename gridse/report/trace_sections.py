@@ -6,7 +6,7 @@ from functools import partial
 
 import pandas as pd
 
-from gridse.report.choices import by_element, chosen_key, errors_in, main_quantities, ranked
+from gridse.report.choices import by_element, chosen_key, errors_in, leading, main_quantities
 from gridse.report.document import Block, Lead, Panel, Picture, Section, Table
 from gridse.report.error_plots import error_by_element
 from gridse.report.time_plots import corrections, spells, trace, triggers
@@ -15,7 +15,7 @@ from gridse.study.result import Key, Result
 
 _MOST_ESTIMATORS, _MOST_INPUTS, _MOST_STEPS = 4, 4, 192
 _MACHINE_STATES = ("delta_degree", "speed_pu", "eq_pu", "ed_pu")
-_ROW = 1.75
+_ROW = 1.8
 
 
 def bus_states(result: Result) -> Section:
@@ -23,11 +23,15 @@ def bus_states(result: Result) -> Section:
     quantities = [q for q in ("vm_pu", "va_degree") if errors_in(result, q)]
     if not quantities:
         return Section("", [])
-    keys, labels = [chosen_key(result, q) for q in quantities], _best(result, quantities[0])
+    keys = [chosen_key(result, q) for q in quantities]
+    labels = leading(result, quantities[0], _MOST_ESTIMATORS)
     steps, when = _window(result, keys)
-    panels = [_panel(result, key, [label], steps) for label in labels for key in keys]
-    caption = f"The truth and each estimate, with its interval, where errors are largest{when}."
-    picture = Picture(panels, caption + _left_out(result, labels), height=_ROW)
+    panels = [_panel(result, k, [label], steps, k != keys[0]) for label in labels for k in keys]
+    caption = (
+        f"Each estimate with its interval, at the buses with the largest errors{when}. "
+        "The angle is shown less its truth, since its interval is narrow beside its swings."
+    )
+    picture = Picture(panels, caption + _left_out(result, labels), height=_ROW, same_scale=True)
     return Section("Truth and estimate", [picture])
 
 
@@ -35,7 +39,8 @@ def machines(result: Result) -> Section:
     """The generators' states."""
     if not errors_in(result, "delta_degree"):
         return Section("", [])
-    machine, labels = chosen_key(result, "delta_degree")[1], _best(result, "delta_degree")
+    machine = chosen_key(result, "delta_degree")[1]
+    labels = leading(result, "delta_degree", _MOST_ESTIMATORS)
     states = [q for q in _MACHINE_STATES if errors_in(result, q)]
     keys = [
         ("machine", machine, q)
@@ -45,7 +50,7 @@ def machines(result: Result) -> Section:
     steps, when = _window(result, keys)
     caption = (
         f"The states of machine {machine}, whose rotor angle has the largest errors{when}. Left: "
-        "the truth and the estimates. Right: the errors, each within its interval."
+        "the truth and the estimates. Right: their errors, with their intervals."
     )
     pairs = _pairs(result, keys, labels, steps)
     blocks = [Picture(pairs, caption + _left_out(result, labels), height=_ROW)]
@@ -89,21 +94,21 @@ def bounds(result: Result) -> Section:
         share = percent(score.notes["corrected"].total / score.steps)
         blocks.append(Lead(f"{label} corrected its prediction at {share} of the steps."))
     rows = [
-        (label, with_unit(title_of(q), q), percent(s["coverage"]), e.half_width, s["max"])
+        (label, with_unit(title_of(q), q), percent(s["coverage"]), e.half_width, s["rmse"])
         for label in result.estimators
         for q in quantities
         for e in errors_in(result, q, label).values()
         if e.bounded and (s := e.summary())
     ]
     if rows:
-        columns = ["Estimator", "Quantity", "Truth within", "Mean half-width", "Largest error"]
-        caption = "The bounds are guaranteed only while the noise stays within its own."
+        columns = ["Estimator", "Quantity", "Truth within", "Mean half-width", "RMSE"]
+        caption = "The bounds, which are guaranteed as long as the noise keeps within its own."
         blocks.append(Table(pd.DataFrame(rows, columns=columns), caption))
         labels = list(dict.fromkeys(row[0] for row in rows))[:_MOST_ESTIMATORS]
         keys = [chosen_key(result, q) for q in quantities[:2] if errors_in(result, q)]
         steps, when = _window(result, keys)
         panels = [_panel(result, key, labels, steps, error=True) for key in keys]
-        blocks.append(Picture(panels, f"Errors, each within its bounds{when}.", height=2.1))
+        blocks.append(Picture(panels, f"The errors and their bounds{when}.", height=2.1))
     if fired:
         caption = "Trigger times in the first run, and the share of steps corrected."
         blocks.append(Picture([partial(triggers, result)], caption, 1, 0.9 + 0.25 * len(fired)))
@@ -140,15 +145,10 @@ def _input_errors(result: Result, label: str) -> pd.DataFrame:
     return table[chosen].sort_values("rmse", ascending=False, kind="stable")
 
 
-def _best(result: Result, quantity: str) -> list[str]:
-    best = list(errors_in(result, quantity, ranked(result)))[:_MOST_ESTIMATORS]
-    return sorted(best, key=result.position)
-
-
 def _left_out(result: Result, shown: Sequence[str]) -> str:
     if len(shown) == len(result.estimators):
         return ""
-    return f" Shown: the best {len(shown)} of {len(result.estimators)} estimators."
+    return f" Of {len(result.estimators)} estimators, {len(shown)} are shown."
 
 
 def _window(result: Result, keys: Sequence[Key]) -> tuple[slice, str]:

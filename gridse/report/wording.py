@@ -18,6 +18,10 @@ _NAMES = {
     "q_from_mvar": "reactive line flow",
     "p_hv_mw": "active transformer flow",
     "q_hv_mvar": "reactive transformer flow",
+    "p_to_mw": "active line flow at the far end",
+    "q_to_mvar": "reactive line flow at the far end",
+    "p_lv_mw": "active transformer flow, low side",
+    "q_lv_mvar": "reactive transformer flow, low side",
     "delta_degree": "rotor angle",
     "speed_pu": "rotor speed",
     "eq_pu": "q-axis transient voltage",
@@ -39,9 +43,14 @@ def title_of(quantity: str) -> str:
     return _NAMES[quantity].capitalize() if quantity in _NAMES else quantity
 
 
+def unit_of(quantity: str) -> str:
+    """A quantity's unit, or "" if its name tells none."""
+    return _UNITS.get(quantity.rpartition("_")[2], "")
+
+
 def with_unit(text: str, quantity: str) -> str:
     """A label followed by the quantity's unit."""
-    unit = _UNITS.get(quantity.rpartition("_")[2])
+    unit = unit_of(quantity)
     return f"{text} ({unit})" if unit else text
 
 

@@ -132,7 +132,7 @@ class Errors:
 
 @dataclass
 class Trouble:
-    """Steps with the same status and, apart from figures and details after a colon, the same reason."""
+    """Steps with the same status and reason, apart from figures and what follows a colon."""
 
     status: str
     reason: str

@@ -65,7 +65,7 @@ class Record:
                 f"{store.folder} already holds this study, but {listing(differences)} changed "
                 f"since, and the numbers might too. {_REMEDY}"
             )
-        elif store.finished and self._own_code:
+        elif self._own_code and store.complete:
             raise InputError(
                 f"{store.folder} already holds this study's result, and gridse cannot tell "
                 f"whether your estimator's code has changed since. {_REMEDY}"

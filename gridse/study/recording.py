@@ -1,15 +1,17 @@
 """Recorded readings made ready for estimation: a model for each state of the grid."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gridse.analysis.observability import ObservabilityCheck
-from gridse.errors import InputError, UnobservableError, listing
+from gridse.errors import InputError, listing
 from gridse.linalg.arrays import Indices, Mask
 from gridse.measurements.columns import INJECTORS
 from gridse.measurements.combining import sum_at_buses
@@ -27,6 +29,7 @@ from gridse.measurements.meters import (
     meter_labels,
     seconds,
 )
+from gridse.measurements.pseudo import Guess, make_guess, pseudo_readings
 from gridse.measurements.reading import read_measurements
 from gridse.models.base import Model
 from gridse.models.series import Series
@@ -34,6 +37,7 @@ from gridse.models.tracking import TrackingModel, metered_buses
 from gridse.network.grid import SIDES, Grid
 from gridse.network.loading import load_grid
 from gridse.network.switching import read_changes, switching
+from gridse.study.transient_recording import reads_machines, with_machines
 from gridse.tables.options import ReadOptions
 
 T = TypeVar("T")
@@ -41,7 +45,6 @@ ModelMaker = Callable[[Grid, pd.DataFrame], Model]
 
 _REMEMBERED = 8
 """How many sets of meters a grid keeps the models of."""
-_OF_ONE_FILE = ("sheet", "time_column", "align")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +64,10 @@ class Recording:
     """A grid, its readings, and the states that it goes through."""
 
     grid: Grid
-    given: Measurements
-    """The readings as they came."""
     readings: Measurements
     """As the models take them, with any pseudo-measurements."""
+    zero: Mask
+    """The meters that only state a zero injection, which the models hold exactly."""
     changes: pd.DataFrame | None
     setups: list[Setup]
     state: Indices
@@ -74,30 +77,28 @@ class Recording:
         """Each run of steps in which nothing is switched, in order."""
         whole = Series.of(self.readings.value, self.readings.std, seconds(self.readings.time))
         edges = [0, *np.flatnonzero(np.diff(self.state)) + 1, len(whole)]
-        for first, stop in zip(edges, edges[1:], strict=False):
+        for first, stop in pairwise(edges):
             setup, piece = self.setups[self.state[first]], whole.piece(int(first), stop)
             if len(columns := setup.columns) < piece.z.shape[1]:
                 piece = replace(piece, z=piece.z[:, columns], std=piece.std[:, columns])
             yield setup, piece
 
-    def ever_read(self, setup: Setup) -> Mask:
-        """Which of a setup's meters have a reading at any of its steps."""
-        read = ~np.isnan(self.readings.value[setup.steps[0], setup.columns])
-        later = self.readings.value[np.ix_(setup.steps, setup.columns[~read])]
-        read[~read] = ~np.isnan(later).all(axis=0)
-        return read
+    def observability(self, setup: Setup) -> ObservabilityCheck | None:
+        """The check of a setup with every meter that is read at any of its steps, on a grid."""
+        if not isinstance(setup.model, TrackingModel):
+            return None
+        value = self.readings.value
+        read = ~np.isnan(value[setup.steps[0], setup.columns])
+        read[~read] = ~np.isnan(value[np.ix_(setup.steps, setup.columns[~read])]).all(axis=0)
+        return ObservabilityCheck(setup.model, read)
 
     def require_observable(self) -> None:
         """Refuse meters that leave the state open at every step, whatever the estimator."""
-        errors: list[UnobservableError] = []
-        for setup in sorted(self.setups, key=lambda setup: setup.steps[0]):
-            if not isinstance(model := setup.model, TrackingModel):
-                return
-            read = self.ever_read(setup)
-            if not model.observability.undetermined(read[None]).any():
-                return
-            errors = errors or [ObservabilityCheck(model, read).error()]
-        raise errors[0]
+        checks = (self.observability(setup) for setup in self.setups)
+        if all(check and not check.observable for check in checks):
+            check = self.observability(self.main)
+            assert check is not None
+            raise check.error()
 
     @cached_property
     def main(self) -> Setup:
@@ -112,41 +113,49 @@ def prepare_recording(
     changes: Any = None,
     zero_injection: Any = "auto",
     pseudo: Any = None,
+    transient: Any = None,
+    machines: Any = None,
     model: ModelMaker | None = None,
+    channels: Any = None,
     **reading: Any,
 ) -> Recording:
     """Read whatever is not yet read, and make the models. The options are those of `estimate`."""
-    grid = load_grid(grid)
-    choice = zero_injection_choice(zero_injection, grid.net)
     if changes is not None:
         reading.setdefault("dead_meters", "keep")
-    readings = given = _readings(grid, measurements, reading)
-    shared = {k: v for k, v in reading.items() if k not in ("channels", *_OF_ONE_FILE)}
-    options = ReadOptions.of(**shared)
-    changes = None if changes is None else read_changes(changes, grid.net, options)
+    options = replace(ReadOptions.of(**reading), sheet=None, time_column=None, align=None)
+    grid = load_grid(grid)
+    if machines is not None or (transient is not None and transient is not False):
+        grid, model = with_machines(grid, transient, machines, options)
+    choice = zero_injection_choice(zero_injection, grid.net)
+    readings = _readings(grid, measurements, channels, reading)
+    if model is None and transient is None and reads_machines(grid, readings.meters):
+        grid, model = with_machines(grid)
+    changes = None if changes is None else read_changes(changes, grid.net, readings.time, options)
     grids, state = switching(grid, changes, readings.time)
     steps = [np.flatnonzero(state == position) for position in range(len(grids))]
+    states = list(zip(grids, steps, strict=True))
+    guessing = pseudo is not None and pseudo is not False
     if model is not None:
-        readings = with_floors(readings, grid)
-        every = np.arange(len(readings.meters))
-        setups = [
-            Setup(g, s, every, model(g, readings.meters)) for g, s in zip(grids, steps, strict=True)
-        ]
-        return Recording(grid, given, readings, changes, setups, state)
+        if guessing:
+            raise InputError("Pseudo-measurements are for a model of the grid alone. Ask for none.")
+        readings, every = with_floors(readings, grid), np.arange(len(readings.meters))
+        setups = [Setup(g, s, every, model(g, readings.meters)) for g, s in states]
+        return Recording(grid, readings, np.zeros(len(every), bool), changes, setups, state)
     if not set(INJECTORS).isdisjoint(readings.meters.element_type.tolist()):
         readings = sum_at_buses(readings, grid)
     zero = zero_readings(readings, grid)
     readings = with_floors(readings, grid)
-    setups = [
-        _setup(g, s, readings.meters, zero, choice) for g, s in zip(grids, steps, strict=True)
-    ]
-    return Recording(grid, given, readings, changes, setups, state)
+    setups = [_setup(g, s, readings.meters, zero, choice) for g, s in states]
+    _warn_of_unused(readings.meters, zero, setups)
+    if guessing:
+        readings = _with_pseudo(readings, setups, make_guess(pseudo, grid, readings.time, options))
+        zero = np.pad(zero, (0, len(readings.meters) - len(zero)))
+        setups = [_setup(g, s, readings.meters, zero, choice) for g, s in states]
+    return Recording(grid, readings, zero, changes, setups, state)
 
 
-def _readings(grid: Grid, source: Any, options: dict[str, Any]) -> Measurements:
+def _readings(grid: Grid, source: Any, channels: Any, options: dict[str, Any]) -> Measurements:
     if isinstance(source, Measurements):
-        if unused := options.keys() - {"dead_meters", "timezone"}:
-            ReadOptions.of(**{name: options[name] for name in unused - {"channels"}})
         return source
     if source is None:
         if not len(source := grid.net.measurement):
@@ -157,9 +166,48 @@ def _readings(grid: Grid, source: Any, options: dict[str, Any]) -> Measurements:
         if source.value.isna().all():
             raise InputError(
                 f"The meters of {grid.name} have no values. Give a table or a file of "
-                "measurements; `gridse simulate GRID --meters grid` makes one for these meters."
+                "measurements; `gridse simulate GRID --meters grid` makes one for these meters, "
+                "and `gridse check GRID` tells whether they are enough or need "
+                "pseudo-measurements (--pseudo)."
             )
-    return read_measurements(source, grid, **options)
+    return read_measurements(source, grid, channels=channels, **options)
+
+
+def _with_pseudo(readings: Measurements, setups: list[Setup], guess: Guess) -> Measurements:
+    """The readings, then the pseudo-measurements that each state of the grid calls for."""
+    parts = []
+    for setup in setups:
+        model = setup.model
+        assert isinstance(model, TrackingModel)
+        cells = np.ix_(setup.steps, setup.columns)
+        time = readings.time[setup.steps]
+        own = Measurements(model.meters, readings.value[cells], readings.std[cells], time)
+        parts.append(pseudo_readings(model.ports, own, guess.at(setup.steps)))
+    added = pd.concat([part.meters for part in parts]).drop_duplicates()[METER_COLUMNS]
+    value, std = np.full((2, len(readings), len(added)), np.nan)
+    places = pd.MultiIndex.from_frame(added[METER_KEY])
+    for setup, part in zip(setups, parts, strict=True):
+        columns = places.get_indexer(pd.MultiIndex.from_frame(part.meters[METER_KEY]))
+        cells = np.ix_(setup.steps, columns)
+        value[cells], std[cells] = part.value, part.std
+    return Measurements(
+        pd.concat([readings.meters, added], ignore_index=True),
+        np.hstack([readings.value, value]),
+        np.hstack([readings.std, std]),
+        readings.time,
+    )
+
+
+def _warn_of_unused(meters: pd.DataFrame, zero: Mask, setups: list[Setup]) -> None:
+    unused = ~zero
+    for setup in setups:
+        unused[setup.columns] = False
+    if unused.any():
+        warnings.warn(
+            f"Left out, as their elements are dead at every step: "
+            f"{listing(meter_labels(meters[unused]))}.",
+            stacklevel=4,
+        )
 
 
 def _setup(grid: Grid, steps: Indices, meters: pd.DataFrame, zero: Mask, choice: Any) -> Setup:
@@ -187,7 +235,7 @@ def _live(grid: Grid, meters: pd.DataFrame) -> Mask:
     if not static.all():
         raise InputError(
             f"A model of the grid alone cannot use {listing(meter_labels(meters[~static]))}. "
-            "Leave these meters out, or estimate with a model of the machines."
+            "Leave these meters out, or give the generators' data as machines (--machines)."
         )
     hosts = zip(meters.element_type, meters.element, strict=True)
     if (unknown := np.array([label not in grid.net[kind].index for kind, label in hosts])).any():

@@ -1,7 +1,6 @@
 """A finished study, read from its folder as it is needed."""
 
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from importlib import import_module
@@ -53,14 +52,9 @@ class Stored:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Self:
         """Copy the result to a folder that `load_result` opens."""
-        store = Store(Path(folder).expanduser())
-        here, there = self.folder.resolve(), store.folder.resolve()
-        if here in there.parents:
-            raise InputError(f"{folder} lies within the result itself. Choose another folder.")
-        if there != here:
-            store.claim(overwrite)
-            shutil.copytree(self.folder, store.folder, dirs_exist_ok=True)
-        return type(self)(store, self._keep_alive if there == here else None)
+        store = self._store.copy_to(Path(folder).expanduser(), overwrite)
+        same = store.folder.resolve() == self.folder.resolve()
+        return type(self)(store, self._keep_alive if same else None)
 
     def _repr_html_(self) -> str:
         return import_module(self._page).in_brief(self)
@@ -156,8 +150,7 @@ class Result(Stored):
     def inputs(self, estimator: str) -> list[str]:
         """The names of what an estimator takes as unknown inputs."""
         name = f"{self._folders[self.estimators[self.position(estimator)]]}/inputs"
-        stored = (self.folder / f"{name}.parquet").exists()
-        return self._store.read_table(name).name.tolist() if stored else []
+        return self._store.read_table(name).name.tolist() if self._store.has_table(name) else []
 
     def quantities(self, estimator: str) -> pd.DataFrame:
         """What an estimator reports: element_type, element and quantity."""
@@ -219,9 +212,7 @@ class Result(Stored):
 
     @cached_property
     def _truth_steps(self) -> pd.DataFrame:
-        """Those up to the first gap, which a study that was cut short may have."""
         steps = self._scalars("truth")
-        steps = steps[steps.step.to_numpy() == np.arange(len(steps))]
         if steps.empty:
             raise InputError(
                 f"{self.folder} holds no finished step. Run the same study into it to go on."
@@ -323,6 +314,11 @@ def load_result(folder: str | os.PathLike[str]) -> "Result | SweepResult | Estim
         return SweepResult(Store(path))
     if (path / "study.toml").is_file() and (path / "estimators.parquet").is_file():
         return Result(Store(path))
+    if (path / "study.toml").is_file() and (path / "truth.csv").is_file():
+        raise InputError(
+            f"{folder} holds a simulation, with no estimates. "
+            f"To make some, run: gridse run {path / 'study.toml'}"
+        )
     within = sorted(str(file.parent) for file in path.glob("*/summary.csv"))
     hint = f"such as {listing(within, 3)}" if within else "the --out of a run"
     what = "holds no result" if path.exists() else "does not exist"

@@ -98,6 +98,7 @@ def _sweep(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) 
             yield case
 
     with _claimed(store, record, overwrite, [*numbers], progress) as advance, ExitStack() as locks:
+        store.remove(["summary.csv"])
         store.write_table("cases", table)
         for case, problem in _work(opened(), pool, advance):
             case.store.__exit__()
@@ -181,7 +182,7 @@ def _claimed(
                     f"{free / 1e9:.3g} GB are free. It will stop when the disk is full.",
                     stacklevel=2,
                 )
-        elif store.finished:
+        elif store.complete:
             warnings.warn(
                 f"{store.folder} already holds this study's result, which is kept. "
                 "To run it anew, pass overwrite=True (--overwrite).",

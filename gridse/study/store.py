@@ -38,6 +38,12 @@ class Store(Folder):
         """Whether the run came to its end."""
         return (self.folder / "summary.csv").is_file()
 
+    @property
+    def complete(self) -> bool:
+        """Whether it is finished, and has no failed case to try again."""
+        cases = self.finished and self.has_table("cases")
+        return (self.read_table("cases").error == "").all() if cases else self.finished
+
     def finish(self, summary: pd.DataFrame) -> None:
         """Keep the summary, and drop the checkpoints."""
         self.write_table("summary", summary)

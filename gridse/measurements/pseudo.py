@@ -1,0 +1,233 @@
+"""Pseudo-measurements: guesses at the injections that no meter reads.
+
+Loads rise and fall together, so a guess from ratings is mostly wrong by one common factor. Each
+step's factors, for loads, for generation and for storage, are fitted to the active power meters
+that there are, through the power flow linearised at no load.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridse.errors import InputError, unknown_name
+from gridse.linalg.arrays import Array, Complex, Indices
+from gridse.measurements.function import Channels, Readout, channels, meter_channels
+from gridse.measurements.meters import Measurements
+from gridse.network.grid import CONSUMPTION, Grid
+from gridse.network.operation import Setpoints, nominal_setpoints, operation_of
+from gridse.network.ports import Ports
+from gridse.network.profile_files import read_profile
+from gridse.network.profiles import Profile, simbench_profile, table_profile
+from gridse.tables.options import ReadOptions
+
+_GROUPS = (("load", "gen"), ("sgen",), ("storage",))
+"""The tables that share a factor. Generators that hold a voltage follow the load."""
+_OWN_SHARE = 0.3
+"""How far one bus strays from the common factor, as a share of its guess."""
+_SETPOINT_STD = 0.02
+_PROBES = 32
+_DAY = pd.Timedelta(days=1)
+
+
+class Guess(NamedTuple):
+    """What the elements are thought to do at each step, and how far that can be trusted."""
+
+    name: str
+    setpoints: Setpoints
+    """With a row for each step, or one for all."""
+    factor: tuple[float, float, float]
+    """What each group's factor is thought to be, before any meter is read."""
+    factor_std: float
+    floor: float
+    """The least standard deviation of a bus's power, as a share of its rating."""
+
+    def at(self, steps: Indices) -> "Guess":
+        """The guess for some of the steps."""
+        some = {key: v if len(v) == 1 else v[steps] for key, v in self.setpoints.items()}
+        return self._replace(setpoints=some)
+
+
+def make_guess(source: Any, grid: Grid, time: pd.Index, options: ReadOptions) -> Guess:
+    """The guess from "ratings", from the net's own "profiles", or from a table of profiles."""
+    word = "ratings" if source is True else source if isinstance(source, str) else None
+    if word == "ratings":
+        return Guess("ratings", nominal_setpoints(grid.net), (0.6, 0.4, 0.0), 0.35, 0.2)
+    if word == "profiles":
+        if not isinstance(tables := grid.net.get("profiles"), dict) or "load" not in tables:
+            raise InputError(
+                f"{grid.name} has no profiles of its own. Give a table of them as pseudo "
+                "(--pseudo FILE), or ask for pseudo='ratings' (--pseudo ratings)."
+            )
+        profile = simbench_profile(grid.net)
+    elif word is not None and word.isalpha():
+        hint = "Give ratings, profiles, or a table of profiles."
+        raise unknown_name("source of pseudo-measurements", word, ["ratings", "profiles"], hint)
+    else:
+        profile = table_profile(grid.net, read_profile(source, grid.net, options))
+    rows = _nearest_rows(profile.time, time)
+    drives = {
+        key: d._replace(shapes=d.shapes.mean(0, keepdims=True) if rows is None else d.shapes[rows])
+        for key, d in profile.drives.items()
+    }
+    steps = 1 if rows is None else len(rows)
+    setpoints = Profile(time, drives).setpoints(grid, 0, steps, 0, 0.0, 0.0)
+    trust = (0.7, 0.2) if rows is None else (0.15, 0.05)
+    return Guess("profiles", setpoints, (1.0, 1.0, 1.0), *trust)
+
+
+def pseudo_readings(ports: Ports, readings: Measurements, guess: Guess) -> Measurements:
+    """A guess at all that a power flow is given, at each step at which no meter reads it."""
+    grid = ports.grid
+    parts = np.stack([_bus_power(grid, guess.setpoints, tables) for tables in _GROUPS])
+    other = _other_power(grid)
+    floor = grid.rating * np.where(grid.injecting & ~_described(grid), 1.0, guess.floor)
+    factor, doubt = _factors(ports, readings, guess, parts, other, floor)
+    power = other + (factor.T[:, :, None] * parts).sum(axis=0)
+    found = {}
+    for kind, take, least in (("p", np.real, floor), ("q", np.imag, floor / 2)):
+        sizes = np.abs(take(parts))
+        # A wrong factor is one error at many buses: each is widened until their sum has it.
+        many = sizes.sum(axis=2) / np.maximum(np.linalg.norm(sizes, axis=2), 1e-300)
+        common = ((doubt.T * many**2)[:, :, None] * sizes**2).sum(axis=0)
+        own = _OWN_SHARE**2 * (take(other) ** 2 + ((factor.T[:, :, None] * sizes) ** 2).sum(axis=0))
+        found[kind] = take(power), np.sqrt(own + least**2 + common)
+    found["v"] = _held_voltages(grid, guess.setpoints), np.array(_SETPOINT_STD)
+    meters, values, stds = [], [], []
+    for kind, wanted in _unread(ports, readings).items():
+        some = wanted.any(axis=0)
+        meters.append(pd.DataFrame({"measurement_type": kind, "element": grid.buses[some]}))
+        values.append(np.where(wanted, found[kind][0], np.nan)[:, some])
+        stds.append(np.where(wanted, found[kind][1], np.nan)[:, some])
+    table = pd.concat(meters, ignore_index=True).assign(
+        element_type="bus", side="", name=f"pseudo ({guess.name})", pseudo=True
+    )
+    return replace(readings, meters=table, value=np.hstack(values), std=np.hstack(stds))
+
+
+def flow_givens(ports: Ports) -> tuple[Array, Channels]:
+    """The two things that a power flow is given at each node: as types of meter, and channels."""
+    kinds = np.array([["p", "q"], ["p", "v"], ["va", "v"]], object)[ports.kind].ravel()
+    at_nodes = channels(ports, ports.balance.repeat(2), kinds)
+    port = np.where(np.isin(kinds, ["v", "va"]), ports.voltage.repeat(2), at_nodes.port)
+    return kinds, at_nodes._replace(port=port)
+
+
+def _factors(
+    ports: Ports, readings: Measurements, guess: Guess, parts: Complex, other: Complex, floor: Array
+) -> tuple[Array, Array]:
+    """Each step's factors (T, groups) and their variances, by least squares about the prior."""
+    prior = np.tile(guess.factor, (len(readings), 1))
+    power = readings.select((readings.meters.measurement_type == "p").to_numpy())
+    if power.meters.empty:
+        return prior, np.full_like(prior, guess.factor_std**2)
+    kinds, given = flow_givens(ports)
+    flat, at_nodes = ports.no_load_voltage, Readout(ports, given)
+    meters = Readout(ports, meter_channels(ports, power.meters))
+    solver, slope = splu(sparse.csc_array(at_nodes.jacobian(flat))), meters.jacobian(flat)
+    is_power = np.isin(kinds, ["p", "q"])
+
+    def response(change: Array) -> Array:
+        return (slope @ solver.solve((change * is_power).T)).T
+
+    def reading(at_buses: Complex) -> Array:
+        nodes = np.where(ports.bus >= 0, at_buses[:, ports.bus], 0j)
+        return response(np.ascontiguousarray(nodes).view(float))
+
+    base = meters.read(flat[None]) - response(at_nodes.read(flat[None])) + reading(other[None])
+    slopes = np.stack([reading(part) for part in parts], axis=2)
+    stray = np.hypot(_OWN_SHARE * np.abs(parts.real).mean(axis=1).T @ guess.factor, floor)
+    probes = reading(stray * np.random.default_rng(0).normal(size=(_PROBES, len(stray))) + 0j)
+    weight = np.nan_to_num(1 / (power.std**2 + (probes**2).mean(axis=0))) * ~np.isnan(power.value)
+    weighted = (weight[:, :, None] * slopes).transpose(0, 2, 1)
+    cov = np.linalg.inv(weighted @ slopes + np.eye(len(_GROUPS)) / guess.factor_std**2)
+    miss = np.nan_to_num(power.value - base - slopes @ np.array(guess.factor))
+    factor = prior + (cov @ (weighted @ miss[:, :, None]))[:, :, 0]
+    return np.maximum(factor, [0.0, 0.0, -np.inf]), np.diagonal(cov, axis1=1, axis2=2)
+
+
+def _unread(ports: Ports, readings: Measurements) -> dict[str, Array]:
+    """For p, q and v: the steps and buses (T, buses) at which a guess is wanted."""
+    grid, circuit, meters = ports.grid, ports.circuit, readings.meters
+    present = ~np.isnan(readings.value)
+
+    def read(kind: str, place: Indices, count: int) -> Array:
+        own = np.flatnonzero((meters.measurement_type == kind).to_numpy() & (place >= 0))
+        hosts = sparse.csr_array((np.ones(len(own)), (place[own], own)), (count, len(place)))
+        return (hosts @ present.T).T > 0
+
+    bus = np.where(meters.element_type == "bus", grid.buses.get_indexer(meters.element), -1)
+    node = ports.host[ports.home[meter_channels(ports, meters).port]]
+    island = circuit.island[grid.node]
+    only_slack = grid.slack & (np.bincount(circuit.island[circuit.slack])[island] == 1)
+    has_q = read("q", bus, len(grid.buses))
+    has_v = read("v", node, circuit.size)[:, grid.node] | (has_q & ~grid.slack)
+    has_v |= only_slack & read("v", circuit.island[node], island.max() + 1)[:, island]
+    holding = np.isin(np.arange(len(grid.buses)), ports.bus[: circuit.size]) & grid.regulated
+    return {
+        "p": ports.injecting & ~grid.slack & ~read("p", bus, len(grid.buses)),
+        "q": ports.injecting & ~grid.regulated & ~has_q,
+        "v": holding & ~has_v,
+    }
+
+
+def _bus_power(grid: Grid, setpoints: Setpoints, tables: tuple[str, ...]) -> Complex:
+    """(T, buses): what the elements of some tables draw, in MVA."""
+    total = np.zeros((len(grid.buses), len(setpoints["load", "p_mw"])), dtype=complex)
+    for table in tables:
+        live = grid.live(table)
+        power = setpoints[table, "p_mw"] + 1j * setpoints.get((table, "q_mvar"), 0.0)
+        power = power[:, grid.net[table].index.get_indexer(live.index)]
+        weight = CONSUMPTION[table] * live.scaling.to_numpy(float)
+        np.add.at(total, grid.buses.get_indexer(live.bus), np.nan_to_num(power * weight).T)
+    return total.T
+
+
+def _other_power(grid: Grid) -> Complex:
+    """(buses,): what wards, motors and other devices draw in the net's own power flow."""
+    operation, nominal = operation_of(grid), nominal_setpoints(grid.net)
+    drawn = operation.ports.power(operation.ports.meter, operation.voltages(nominal))
+    rest = np.nan_to_num(drawn - _bus_power(grid, nominal, tuple(CONSUMPTION)))[0]
+    return np.where(grid.slack, 0j, np.where(grid.regulated, rest.real, rest))
+
+
+def _described(grid: Grid) -> Array:
+    """The buses that have an element with a rating."""
+    return grid.buses.isin([bus for table in CONSUMPTION for bus in grid.live(table).bus])
+
+
+def _held_voltages(grid: Grid, setpoints: Setpoints) -> Array:
+    held = np.full((len(setpoints["gen", "vm_pu"]), len(grid.buses)), np.nan)
+    for table in ("gen", "ext_grid"):
+        live = grid.live(table)
+        rows = grid.net[table].index.get_indexer(live.index)
+        held[:, grid.buses.get_indexer(live.bus)] = setpoints[table, "vm_pu"][:, rows]
+    return held
+
+
+def _nearest_rows(own: pd.Index, time: pd.Index) -> Indices | None:
+    """The profile's row for each time; None if the two have times of different kinds.
+
+    A time outside the profile is moved into it by 52 weeks, or else by weeks, or else by days.
+    """
+    dated = isinstance(own, pd.DatetimeIndex)
+    if dated != isinstance(time, pd.DatetimeIndex) or len(own) < 2:
+        return None
+    if dated:
+        time = time.tz_convert(own.tz) if own.tz and time.tz else time
+        own, time = own.tz_localize(None), time.tz_localize(None)
+    gap = pd.Series(own).diff().median()
+    start, end = own.min(), own.max() + gap
+    if (outside := (time < start) | (time >= end)).any():
+        periods = [days * _DAY for days in (364, 7, 1) if dated and days * _DAY <= end - start]
+        if not periods:
+            raise InputError(
+                f"The profile runs from {start} to {own.max()}, but there is a reading at "
+                f"{time[outside][0]}. Give a profile that covers the readings, or a whole day."
+            )
+        time = time.where(~outside, start + (time - start) % periods[0])
+    rows = pd.Series(np.arange(len(own)), own).groupby(level=0).first()
+    return rows.to_numpy()[rows.index.get_indexer(time, method="nearest")]

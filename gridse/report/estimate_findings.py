@@ -1,0 +1,136 @@
+"""What an estimate from recorded readings comes to, in a few sentences and short tables."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from gridse.errors import listing
+from gridse.measurements.meters import meter_labels
+from gridse.report.wording import counted, moment, percent
+from gridse.study.estimate import Estimate
+
+_PLACE = ["element_type", "element"]
+_AT_RISK = 0.05
+_STATUSES = {
+    "prior": "Resting on the filter's prediction, wholly or in part",
+    "fallback": "A static estimate stands in",
+    "restarted": "The filter began anew",
+    "unobservable": "Unobservable, with no estimate",
+    "failed": "Failed, with no estimate",
+}
+_MEMORYLESS = ("wls", "lav", "huber", "shgm")
+
+
+class Findings:
+    """The parts of an estimate that call for attention."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate = estimate
+        self.series = len(estimate.time) > 1
+
+    def sentences(self) -> list[str]:
+        """The findings, the most basic first."""
+        return [*self._steps(), *self._limits(), *self._bad_data(), *self._cautions()]
+
+    def label(self, kind: str, element: int) -> str:
+        """An element with its name, as in "bus 3 (Mill)"."""
+        name = self._names.get((kind, element), "")
+        return f"{kind} {element}" + (f" ({name})" if name not in ("", str(element)) else "")
+
+    @cached_property
+    def worst(self) -> pd.DataFrame:
+        """Each element's row of `limits` at its worst step, the worst first, with `broken`, the
+        number of steps at which the estimate is beyond the limit.
+        """
+        limits = self.estimate.limits.dropna(subset="value")
+        excess = pd.concat([limits.value - limits.upper, limits.lower - limits.value], axis=1)
+        span = (limits.upper - limits.lower.fillna(0.0)).astype(float)
+        limits = limits.assign(excess=excess.max(axis=1).astype(float) / span)
+        limits["broken"] = (limits.excess > 0).groupby([limits[c] for c in _PLACE]).transform("sum")
+        # Chances too small to matter are ranked by the distance to the limit.
+        limits["risk"] = limits.probability.round(4)
+        return limits.sort_values(["risk", "excess"], ascending=False).drop_duplicates(_PLACE)
+
+    @cached_property
+    def meters(self) -> pd.DataFrame:
+        """The table of meters with their `label`, the suspect and then the worst fitting first."""
+        meters = self.estimate.meters.assign(label=meter_labels(self.estimate.meters))
+        order = ["suspect", "suspect_steps", "largest_normalised", "rms_sigmas"]
+        return meters.sort_values(order, ascending=False)
+
+    @cached_property
+    def _names(self) -> dict[tuple[str, int], str]:
+        rows = self.estimate.table("elements")
+        return dict(zip(zip(rows.element_type, rows.element, strict=True), rows.name, strict=True))
+
+    def _steps(self) -> list[str]:
+        steps, method = self.estimate.steps, self.estimate.settings["estimator"]["name"]
+        meters = counted(int((~self.meters.pseudo).sum()), "meter")
+        share = f"{steps.estimated.sum():,} of {counted(len(steps), 'step')}"
+        lines = [f"{method} estimated {share if self.series else 'the state'} from {meters}."]
+        for status, rows in steps[steps.status != "ok"].groupby("status", sort=False):
+            lines.append(
+                f"{_STATUSES.get(str(status), status)}: {counted(len(rows), 'step')}, first at "
+                f"{moment(rows.time.iloc[0])}. {rows.reason.iloc[0]}"
+            )
+        return lines
+
+    def _limits(self) -> list[str]:
+        worst = self.worst
+        if worst.empty:
+            return []
+        if (risky := worst[(worst.probability >= _AT_RISK) | (worst.broken > 0)]).empty:
+            if worst.probability.isna().any():
+                return ["No estimate is beyond a voltage or loading limit."]
+            return [
+                f"No voltage or loading limit has a {percent(_AT_RISK, 0)} chance of being broken."
+            ]
+        row = next(risky.itertuples())
+        value = f"{row.value:.4f} pu" if row.quantity == "vm_pu" else f"{row.value:.1f} % loading"
+        when = f" at {moment(row.time)}" if self.series else ""
+        chance = "" if pd.isna(row.probability) else f", probability {percent(row.probability)}"
+        return [
+            f"Limits may be broken at {counted(len(risky), 'element')}, most likely at "
+            f"{self.label(row.element_type, row.element)}: {value}{when}{chance}."
+        ]
+
+    def _bad_data(self) -> list[str]:
+        steps, meters = self.estimate.steps, self.meters
+        if self.estimate.settings["bad_data"] == "off" or "chi_squared_limit" not in steps:
+            return ["The readings were not tested for bad data."]
+        if not (tested := int(steps.chi_squared_limit.notna().sum())):
+            return ["The readings cannot be tested for bad data: none of them is redundant."]
+        failed, rate = int(steps.bad_data.eq(True).sum()), self.estimate.settings["false_alarm"]
+        test = f"The readings {'fail' if failed else 'pass'} the chi-squared test."
+        if self.series:
+            test = (
+                f"The chi-squared test fails at {failed:,} of {counted(tested, 'step')}; "
+                f"chance alone would explain about {rate * tested:.1f}."
+            )
+        if (suspects := meters.label[meters.suspect]).empty:
+            lines = [f"{test} No meter is suspect."]
+        else:
+            lines = [f"{test} Suspect: {listing(suspects, 5)}."]
+        if rejected := int(meters.rejected_steps.sum()):
+            lines.append(f"Rejected and left out of the estimate: {counted(rejected, 'reading')}.")
+        elif len(suspects) and self.estimate.settings["bad_data"] == "flag":
+            lines.append(
+                "Suspect readings are still in the estimate; --bad-data reject drops them."
+            )
+        return lines
+
+    def _cautions(self) -> list[str]:
+        meters, lines = self.meters, []
+        if len(critical := meters[meters.critical & ~meters.pseudo].sort_index().label):
+            lines.append(
+                f"No other meter checks {counted(len(critical), 'critical meter')}, so an error "
+                f"would go unseen: {listing(critical, 5)}."
+            )
+        if guesses := int(meters.pseudo.sum()):
+            lines.append(f"The estimate rests in part on {counted(guesses, 'pseudo-measurement')}.")
+            if self.series and self.estimate.settings["estimator"]["name"] not in _MEMORYLESS:
+                lines[-1] += (
+                    " A filter takes each repeat of a guess for news, so its bands may be too "
+                    "narrow: compare with wls."
+                )
+        return lines

@@ -1,0 +1,74 @@
+"""Shared by the tests of running studies."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gridse
+from gridse.study import tasks
+from gridse.study.store import Store
+
+GRID = gridse.load_grid("case9")
+
+
+@pytest.fixture(autouse=True)
+def short_pieces(monkeypatch):
+    """Pieces of 32 steps, and a grid that is loaded once."""
+    monkeypatch.setattr(tasks, "_NUMBERS_IN_A_PIECE", 1)
+    for module in ("settings", "runner"):
+        monkeypatch.setattr(
+            f"gridse.study.{module}.load_grid",
+            lambda source: GRID if source == "case9" else gridse.load_grid(source),
+        )
+
+
+def small(**changes):
+    return gridse.Study(**{"grid": "case9", "steps": 4, "estimators": ["wls"]} | changes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Watched(gridse.EKF):
+    """An EKF that first tells `calls[0]` of each step."""
+
+    calls: list = field(default_factory=list, repr=False)
+
+    def step(self, model, belief, frame):
+        self.calls[0](frame.index)
+        return super().step(model, belief, frame)
+
+
+class Call:
+    """A function that reads the same in study.toml, whatever it does."""
+
+    def __init__(self, function):
+        self.function = function
+
+    def __call__(self, step):
+        self.function(step)
+
+
+def watched(function):
+    return Watched(calls=[Call(function)])
+
+
+def numbers(folder):
+    """Every column of every part in a result, but for the times taken."""
+    store, found = Store(folder), {}
+    for path in sorted(folder.rglob("part-*.parquet")):
+        place = path.parent.relative_to(folder).as_posix()
+        for name, column in store.read_part(place, int(path.stem[5:])).items():
+            if name != "seconds":
+                found[place, path.stem, name] = np.asarray(column)
+    return found
+
+
+def assert_same(one, other):
+    """Two result folders agree to the last bit."""
+    ours, theirs = numbers(one), numbers(other)
+    assert ours and ours.keys() == theirs.keys()
+    for key, column in ours.items():
+        np.testing.assert_array_equal(column, theirs[key], err_msg=str(key))
+    tables = (pd.read_csv(f / "summary.csv").drop(columns="ms_per_step") for f in (one, other))
+    pd.testing.assert_frame_equal(*tables, check_exact=True)

@@ -1,0 +1,170 @@
+import errno
+import signal
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gridse
+from gridse.estimators import driver
+from gridse.estimators.registry import BUILT_IN, resolve
+from gridse.study import checkpoints
+from tests.study.runs import assert_same, numbers, short_pieces, small, watched  # noqa: F401
+
+# Writes half of one part, says so, and waits to be killed.
+STALLS = """
+import pathlib, sys, time
+import gridse.cli.app, gridse.study.tasks
+
+def write_bytes(path, data, real=pathlib.Path.write_bytes):
+    if "1-iekf/run-0001/part-000000064" in path.as_posix():
+        real(path, data[: len(data) // 2])
+        print("stalled", flush=True)
+        time.sleep(300)
+    real(path, data)
+
+pathlib.Path.write_bytes = write_bytes
+gridse.study.tasks._NUMBERS_IN_A_PIECE = 1
+gridse.cli.app.main()
+"""
+
+
+def stop_at(step):
+    def function(index):
+        if index == step:
+            raise KeyboardInterrupt
+
+    return function
+
+
+def test_a_run_killed_in_mid_write_resumes_with_the_same_numbers(tmp_path):
+    study, out = small(steps=100, estimators=["wls", "iekf"], runs=2), tmp_path / "killed"
+    flags = ["--steps", "100", "--estimators", "wls,iekf", "--runs", "2", "--out", out]
+    command = [sys.executable, "-c", STALLS, "run", "case9", *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline() == "stalled\n"
+            for overwrite in (False, True):
+                with pytest.raises(gridse.InputError, match="Another run is writing"):
+                    study.run(out, overwrite=overwrite)
+        finally:
+            process.send_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
+    assert list(out.rglob("*.draft"))
+    assert 0.5 < gridse.load_result(out).finished < 1
+    kept = {path: path.stat().st_mtime_ns for path in out.glob("estimates/*/*/*.parquet")}
+
+    study.run(out)
+    study.run(tmp_path / "unbroken")
+    assert_same(out, tmp_path / "unbroken")
+    assert kept and all(path.stat().st_mtime_ns == time for path, time in kept.items())
+    assert not list(out.rglob("*.draft")) and not (out / "checkpoints").exists()
+
+
+@pytest.mark.parametrize(
+    ("damaged", "resumes_at"),
+    [(None, 64), ("*.npz", 0), ("run-0000/part-000000032.parquet", 0), ("truth/part-*32.*", 64)],
+)
+def test_resuming_repeats_only_what_is_missing_or_damaged(tmp_path, damaged, resumes_at):
+    out, seen = tmp_path / "out", []
+    with pytest.raises(KeyboardInterrupt):
+        small(steps=70, estimators=[watched(stop_at(66))]).run(out)
+    if damaged:
+        (path,) = out.rglob(damaged)
+        path.write_bytes(path.read_bytes()[:200])
+    small(steps=70, estimators=[watched(seen.append)]).run(out)
+    assert seen == [0, 1, *range(resumes_at, 70)]
+    small(steps=70, estimators=[watched(int)]).run(tmp_path / "unbroken")
+    assert_same(out, tmp_path / "unbroken")
+
+
+def test_a_full_disk_is_named_and_leaves_what_was_finished(tmp_path, monkeypatch):
+    study, real = small(steps=70, estimators=["ekf"]), Path.write_bytes
+
+    def write_bytes(path, data):
+        if "run-0000/part-000000032" in path.as_posix():
+            real(path, data[:100])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(path, data)
+
+    with monkeypatch.context() as full:
+        full.setattr(Path, "write_bytes", write_bytes)
+        with pytest.raises(gridse.GridseError, match=r"disk is full.*same command"):
+            study.run(tmp_path / "out")
+        with pytest.raises(gridse.GridseError, match=r"^Cannot write.*disk is full"):
+            study.but(sweep={"seed": [1, 2]}).run(tmp_path / "sweep")
+    partial = gridse.load_result(tmp_path / "out")
+    assert len(partial.steps) == 32 and partial.summary().rmse.notna().all()
+    assert not list(tmp_path.rglob("*.draft"))
+    study.run(tmp_path / "out")
+    study.run(tmp_path / "unbroken")
+    assert_same(tmp_path / "out", tmp_path / "unbroken")
+
+
+@pytest.mark.parametrize("source", ["wls", "ekf", {"name": "ekf", "smooth": True}])
+def test_pieces_give_what_one_pass_gives(tmp_path, source):
+    study, estimator = small(steps=70, estimators=[source]), resolve(source)
+    scenario = study.scenario()
+    series = scenario.series(scenario.truth(0, 70), 0)
+    whole = driver.run(driver.prepare(estimator, scenario.model), series, estimator)
+    study.run(tmp_path)
+    parts = [v for (at, _, name), v in numbers(tmp_path).items() if name == "value" and at != "truth"]
+    assert len(parts) == 3
+    np.testing.assert_allclose(np.vstack(parts), whole.value, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [*BUILT_IN, "screened"])
+def test_every_estimator_goes_on_from_a_checkpoint(name):
+    source = {"name": "iekf", "bad_data": "reject"} if name == "screened" else name
+    study = small(steps=5, estimators=[source])
+    scenario, (estimator,) = study.scenario(), study.labelled().values()
+    model = driver.prepare(estimator, scenario.model)
+    series = scenario.series(scenario.truth(0, 5), 0)
+    belief = driver.run(model, series.piece(0, 3), estimator).last
+    tracks = [
+        driver.run(model, series.piece(3, 5), estimator, start)
+        for start in (checkpoints.decode(checkpoints.encode(belief)), belief)
+    ]
+    assert tracks[0].usable.all()
+    np.testing.assert_allclose(tracks[0].value, tracks[1].value, rtol=1e-9, atol=1e-9)
+
+
+def test_a_belief_that_no_file_can_hold_is_carried_in_memory(tmp_path):
+    @dataclass(frozen=True, kw_only=True)
+    class Hoarder(gridse.EKF):
+        def step(self, model, belief, frame):
+            after = super().step(model, belief, frame)
+            return replace(after, memory={**after.memory, "thing": object()})
+
+    result = small(steps=40, estimators=["ekf", Hoarder()]).run()
+    plain, hoarding = (result.table("vm_pu", label).value for label in result.estimators)
+    np.testing.assert_allclose(plain, hoarding, rtol=1e-12)
+
+
+def test_checkpoints_keep_types_and_build_nothing_but_data():
+    array = np.asfortranarray(np.arange(6.0).reshape(2, 3))
+    value = {1: (array, array), ("a", 2): [np.float32(0.1), {True}, None, float("inf"), 2**80]}
+    again = checkpoints.decode(checkpoints.encode(value))
+    assert repr(again) == repr(value)
+    assert again[1][0] is again[1][1] and again[1][0].flags.f_contiguous
+    assert checkpoints.encode(np.array([object()])) is None
+    for name in ("subprocess:Popen", "antigravity:Thing", "os:system"):
+        with pytest.raises((TypeError, KeyError)):
+            checkpoints._value([name, ["dict", ["list", []]]], {})
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def peak(steps):
+        tracemalloc.start()
+        small(steps=steps, profile=profile).run()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    profile = pd.DataFrame({"load": np.full(640, 0.8)})
+    small(profile=profile).run()
+    assert peak(640) < 1.5 * peak(64)

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import gridse
+from tests.study.runs import short_pieces, small, watched  # noqa: F401
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"step": 3}, "Did you mean 'steps'"),
+        ({"estimators": "wls,iefk"}, "Did you mean 'iekf'"),
+        ({"estimators": [{"name": "wls", "tolerence": 1}]}, "Did you mean 'tolerance'"),
+        ({"estimators": [{"name": "wls", "bad_data": "flga"}]}, "Did you mean 'flag'"),
+        ({"estimators": []}, "needs an estimator"),
+        ({"noise": "gausian"}, "Did you mean 'gaussian'"),
+        ({"noise": {"droput": 0.1}}, "setting of noise 'droput'. Did you mean 'dropout'"),
+        ({"meters": "skada"}, "Did you mean 'scada'"),
+        ({"grid": "case_14x"}, "Did you mean 'case14'"),
+        ({"steps": 0}, "steps cannot be 0"),
+        ({"sweep": {"seeds": [1]}}, "In the sweep.*Did you mean 'seed'"),
+        ({"sweep": {"noise": {"scale": [1, -1]}}}, "noise.scale cannot be -1"),
+        ({"sweep": {"seed": 3}}, "sweep.seed must be a list"),
+        ({"sweep": [1]}, "sweep must be a table"),
+    ],
+)
+def test_a_wrong_setting_is_named(settings, message):
+    with pytest.raises(gridse.InputError, match=message):
+        small(**settings).run()
+
+
+def test_a_dotted_change_leaves_the_rest_of_its_table():
+    study = small(noise={"bias": 1}, truth={"errors": {"line.0.r_ohm_per_km": 0.2}})
+    changed = study.but(**{"noise.scale": 2, "truth.errors.line.*.x_ohm_per_km": 0.1})
+    assert (changed.noise.bias, changed.noise.scale, study.noise.scale) == (1, 2, 1)
+    assert changed.truth.errors == {"line.0.r_ohm_per_km": 0.2, "line.*.x_ohm_per_km": 0.1}
+
+
+def test_runs_share_the_truth_and_estimators_share_the_readings():
+    result = small(estimators=["wls", "wls"], runs=2).run()
+    first, twin = (result.table("vm_pu", label) for label in ("wls", "wls-2"))
+    second, alone = result.table("vm_pu", run=1), small().run().table("vm_pu")
+    assert first.equals(twin) and first.equals(alone)
+    assert first.truth.equals(second.truth) and (first.value != second.value).all()
+
+
+def test_screening_is_set_for_the_study_or_for_one_estimator():
+    bare = {"name": "wls", "label": "bare", "bad_data": "off"}
+    noise = {"gross_rate": 0.03, "gross_size": 40}
+    study = small(steps=30, meters="full", noise=noise, bad_data="reject", estimators=["wls", bare])
+    rmse = study.run().summary().query("quantity == 'vm_pu'").set_index("estimator").rmse
+    assert rmse["wls"] < 0.5 * rmse["bare"]
+
+
+def test_an_estimator_that_cannot_run_is_found_before_any_work(tmp_path):
+    seen = []
+    broken = watched(lambda step: np.zeros(2) + np.zeros(3))
+    with pytest.raises(ValueError, match="broadcast") as caught:
+        small(steps=600, estimators=[watched(seen.append), broken]).run(tmp_path / "out")
+    assert caught.value.__notes__ == ["Raised by the estimator ekf-2."]
+    assert seen == [0, 1] and not (tmp_path / "out").exists()

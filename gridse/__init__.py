@@ -28,6 +28,7 @@ _HOMES = {
     "study.settings": ["Study"],
     "study.result": ["load_result"],
     "study.recorded": ["estimate"],
+    "study.checking": ["check"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from gridse.cli import listing, studies
+from gridse.cli import listing, recorded, studies
 from gridse.errors import GridseError
 
 app = typer.Typer(
@@ -44,6 +44,8 @@ def _say(message: str) -> None:
 for _name, _command in {
     "run": studies.run,
     "simulate": studies.simulate,
+    "estimate": recorded.estimate,
+    "check": recorded.check,
     "report": studies.report,
     "list": listing.list_names,
 }.items():

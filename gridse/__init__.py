@@ -21,6 +21,8 @@ _HOMES = {
     "estimators.filterpy_adapter": ["CKF", "EnKF"],
     "estimators.robust": ["LAV", "Huber", "SHGM"],
     "estimators.sise": ["SISE"],
+    "estimators.steady_sise": ["steady_sise"],
+    "study.input_checking": ["check_inputs"],
     "estimators.set_membership": ["SetMembership"],
     "estimators.h_infinity": ["HInfinity"],
     "estimators.desensitized": ["Desensitized"],

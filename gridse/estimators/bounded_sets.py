@@ -10,8 +10,6 @@ from gridse.errors import ConvergenceError
 from gridse.linalg.arrays import Array
 from gridse.linalg.dense import spread, symmetric
 
-_ALIKE = 0.6
-"""A meter less correlated with a quantity than this is not tried for its bound."""
 _PROBES = 16
 MARGIN = 2.0
 """The linearisation error allowed for, over the largest that was met."""
@@ -101,40 +99,6 @@ class BoundedSet(NamedTuple):
         lengths = spread(rows, self.shape)[:, None]
         on_ellipsoid = rows @ self.shape / np.where(lengths > 0, lengths, np.inf)
         return np.sign(rows @ self.generators) @ self.generators.T + on_ellipsoid
-
-
-class Strips(NamedTuple):
-    """What each meter says of a point e on its own: |residual - slope e| <= limit."""
-
-    slope: Array
-    residual: Array
-    limit: Array
-
-    def reach(self, rows: Array, around: BoundedSet, root: Array) -> Array:
-        """A bound on |row e| for each row, over the part of a set that lies within the strips.
-
-        For any meter's row h and any number a, row e = a h e + (row - a h) e. The strip bounds the
-        first term and the set the second. For each side of each row, the covariance root root'
-        picks the a and the meter that promise most.
-        """
-        plain = around.reach(rows)
-        ours, theirs = rows @ root, self.slope @ root
-        own = np.linalg.norm(ours, axis=1).clip(1e-300)
-        other = np.linalg.norm(theirs, axis=1).clip(1e-300)
-        likeness = (ours / own[:, None]) @ (theirs / other[:, None]).T
-        row, meter = np.nonzero(np.abs(likeness) > _ALIKE)
-        likeness = likeness[row, meter]
-        a = likeness * own[row] / other[meter]
-        rest = plain[row] * np.sqrt((1 - likeness**2).clip(0))
-        sides = np.array([plain, plain])
-        for side, sign in zip(sides, (1, -1), strict=True):
-            by_strip = np.abs(a) * self.limit[meter] + sign * a * self.residual[meter]
-            order = np.lexsort((by_strip + rest, row))
-            best = order[np.unique(row[order], return_index=True)[1]]
-            best = best[(by_strip + rest)[best] < plain[row[best]]]
-            left = rows[row[best]] - a[best, None] * self.slope[meter[best]]
-            side[row[best]] = by_strip[best] + around.reach(left)
-        return np.minimum(plain, sides.max(axis=0))
 
 
 def linearisation_error(

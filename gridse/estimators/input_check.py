@@ -9,7 +9,7 @@ import numpy as np
 from gridse.errors import InputError, listing
 from gridse.estimators.inputs import Augmented, choose_inputs
 from gridse.linalg.arrays import Array, Complex
-from gridse.models.base import Model, as_model
+from gridse.models.base import Model
 from gridse.models.linear import LinearModel
 from gridse.models.series import Frame
 
@@ -76,14 +76,14 @@ class InputCheck:
         return "\n".join(lines)
 
 
-def check_inputs(
-    model: Any, frame: Frame | None = None, inputs: Sequence[str] | None = None
+def check_model(
+    model: Model, frame: Frame | None = None, inputs: Sequence[Any] | None = None
 ) -> InputCheck:
     """Rank, transmission zeros, detectability and recoverable directions of a model's inputs.
 
     A nonlinear model is linearised at its prior for `frame`, with the meters that read there.
     """
-    model = choose_inputs(as_model(model), inputs, "check_inputs")
+    model = choose_inputs(model, inputs, "check_inputs")
     A, G, C, D = _matrices(model, frame)
     rows = _lengths(np.hstack([C, D]).T)[:, None]
     C, D = C / rows, D / rows
@@ -104,12 +104,10 @@ def check_inputs(
 
 
 def _matrices(model: Model, frame: Frame | None) -> tuple[Array, Array, Array, Array]:
-    if frame is None:
-        if not isinstance(model, LinearModel):
-            raise InputError(
-                f"{type(model).__name__} is checked at an operating point: pass a frame."
-            )
-        return model.A, model.G, model.C, model.D
+    if isinstance(model, LinearModel):
+        read = slice(None) if frame is None else frame.present
+        return model.A, model.G, model.C[read], model.D[read]
+    assert frame is not None, "a nonlinear model is checked at an operating point"
     augmented, x = Augmented(model, frame, persistent=False), model.prior(frame).mean
     n = augmented.n
     F = augmented.transition_jacobian(np.concatenate([x, np.zeros(augmented.p)]), frame)
@@ -166,7 +164,7 @@ def _spell(zeros: Complex) -> str:
 
 def refuse_unstable(model: Model, frame: Frame | None = None) -> None:
     """Refuse a model on which classic SISE would be unstable."""
-    if fault := check_inputs(model, frame).instability:
+    if fault := check_model(model, frame).instability:
         raise InputError(
             f"sise: the classic form would be unstable on this model, since {fault}. "
             'Use form = "stable", the default, or add meters.'

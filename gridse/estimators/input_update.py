@@ -14,6 +14,7 @@ from gridse.models.series import Frame
 
 RANK_TOLERANCE = 1e-9
 """An effect below this share of the terms that sum to it counts as zero."""
+_BLOCK = 32
 _TANGENT_MISS = 0.02
 _UNDAMPED = 5
 """Later steps are halved: under a wide prior Gauss-Newton swings about its fixed point."""
@@ -39,7 +40,7 @@ class InputUpdate:
         stacked = np.zeros((max(m, p) + k, k + p), order="F")
         stacked[:m, :k], stacked[:m, k:] = slope @ root, slope @ push
         stacked[len(stacked) - k :, :k] = np.eye(k)
-        self._qr, self._tau = lapack.dgeqrf(stacked, 64 * (k + p), True)[:2]
+        self._qr, self._blocks = lapack.dgeqrt(min(k + p, _BLOCK), stacked, True)[:2]
         upper = np.triu(self._qr[: k + p])
         self._factor, self._cross = upper[:k, :k].T, upper[:k, k:]
         self._left, strength, right = np.linalg.svd(upper[k:, k:])
@@ -79,7 +80,7 @@ class InputUpdate:
         k, width = len(self._factor), self._qr.shape[1]
         padded = np.zeros((len(self._qr), readings.shape[1]), order="F")
         padded[: len(readings)] = readings
-        turned = lapack.dormqr("L", "T", self._qr, self._tau, padded, readings.shape[1], True)[0]
+        turned = lapack.dgemqrt(self._qr, self._blocks, padded, "L", "T", True)[0]
         return turned[:k], self._left.T @ turned[k:width], turned[width:]
 
     def _solve(self, rhs: Array) -> Array:

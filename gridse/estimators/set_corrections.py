@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridse.errors import ConvergenceError
-from gridse.estimators.bounded_sets import BoundedSet, Strips, linearisation_error
+from gridse.estimators.bounded_sets import BoundedSet, linearisation_error
 from gridse.estimators.correction import Whitener, reading_noise
 from gridse.estimators.ellipsoids import Intersection
 from gridse.estimators.input_update import Joint, fit_readings
 from gridse.estimators.inputs import Augmented
+from gridse.estimators.strips import Strips
 from gridse.linalg.arrays import Array
 from gridse.linalg.dense import spread, square_root, symmetric
 from gridse.models.series import Frame
@@ -125,6 +126,22 @@ def intersect(
     prior = prior._replace(whole_set=whole and prior.whole_set)
     box = noise.image(np.eye(used.sum()), error[used])
     return _cut(prior, H[used], innovation[used], box.rounded(box.reach()).reach(), method)
+
+
+def hold(
+    model: Augmented, guess: Array, known: Region, frame: Frame, noise: NoiseBound, method: str
+) -> Region:
+    """A guess at the state, which a selective method corrects only if the readings hold news.
+
+    The ellipsoid about the guess is the one around a set that is `known` to hold the state.
+    """
+    off = known.centre - guess
+    cov = known.cov + np.outer(off, off)
+    around = known.around.plus(BoundedSet.zonotope(off[:, None])).rounded(np.sqrt(cov.diagonal()))
+    region = known._replace(centre=guess, around=around, cov=cov, corrected=False)
+    if not frame.present.any():
+        return region
+    return intersect(model, region, frame, noise, method) or known
 
 
 def _is_news(prior: Region, H: Array, innovation: Array, noise: NoiseBound) -> bool:

@@ -1,7 +1,7 @@
 """Set-membership estimation: bounds that hold whenever the noise keeps within its own."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,11 +11,13 @@ from gridse.estimators.base import Belief, Estimator, Status
 from gridse.estimators.bounded_sets import MARGIN, BoundedSet, linearisation_error
 from gridse.estimators.inputs import Augmented, input_covariance, is_size
 from gridse.estimators.kalman import gaussian
+from gridse.estimators.part_by_part import has_parts, start_parts, step_parts
 from gridse.estimators.set_corrections import (
     LIKELY,
     ROUNDING,
     NoiseBound,
     Region,
+    hold,
     intersect,
     through_gain,
 )
@@ -42,6 +44,10 @@ class SetMembership(Estimator):
     keep one ellipsoid, as SM 1 to 4 of Boragolla's thesis: the least in determinant or in trace,
     or, selectively, left as predicted unless the readings hold news. Each adds the error of
     linearising to w and v. Readings that no state in the set can explain restart it.
+
+    On a nonlinear model an ellipsoid that goes uncorrected soon outgrows any linearisation. There
+    the selective methods hold back the estimate alone, and take its bounds from the default one.
+    A model of independent parts, such as machines on their own, gets a set for each.
     """
 
     name = "set-membership"
@@ -55,7 +61,7 @@ class SetMembership(Estimator):
     """A fixed Q: one variance, a diagonal or a matrix. By default the model's own."""
     input_bound: Any = None
     """How far unknown inputs go from their usual values: one number, or one for each."""
-    generators: int = 1000
+    generators: int = 500
     """The most generators that the gain method carries on; fewer are faster and looser."""
 
     def __post_init__(self) -> None:
@@ -66,15 +72,27 @@ class SetMembership(Estimator):
         self.demand(self.generators >= 0, "generators", "zero or more")
 
     def start(self, model: Model, frame: Frame) -> Belief:
-        mean, cov = model.prior(frame)
+        if has_parts(model):
+            self.demand(np.ndim(self.process_noise) == 0, "process_noise", "one variance here")
+            return start_parts(model, frame, self._begin)
+        prior = model.prior(frame)
         if self.method != "gain":
-            self._refuse_unbounded(Augmented(model, frame), mean, frame)
-        return Belief(mean, cov, {**self._prior.holding(cov)._asdict(), "level": self._level})
+            self._refuse_unbounded(Augmented(model, frame), prior.mean, frame)
+        return self._begin(prior)
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        if has_parts(model):
+            return step_parts(model, belief, frame, self.step)
         joint = Augmented(model, frame, persistent=False)
         if self.method.startswith("selective") and not joint.linear:
             return self._hold(joint, belief, frame)
+        return self._advance(joint, belief, frame)[0]
+
+    def _begin(self, prior: Gaussian) -> Belief:
+        return Belief(*prior, {**self._prior.holding(prior.cov)._asdict(), "level": self._level})
+
+    def _advance(self, joint: Augmented, belief: Belief, frame: Frame) -> tuple[Belief, Region]:
+        model = joint.model
         noise = self._process_noise(model, belief.mean, frame)
         remembers = noise is not None
         if noise is None:
@@ -93,38 +111,28 @@ class SetMembership(Estimator):
             region, reason = self._restart(joint, region, frame, remembers)
         after = self._belief(joint, region, frame, remembers)
         memory = {**after.memory, "noise": joint.widen(noise)}
-        return replace(after, memory=memory, status=status, reason=reason)
+        return replace(after, memory=memory, status=status, reason=reason), region
 
-    def _hold(self, joint, belief, frame):
-        import os
-
-        model = joint.model
-        before = belief.memory.get("watch", belief)
-        watch = replace(self, method="gain").step(model, before, frame)
-        centre = joint.transition(belief.mean[None], frame)[0]
-        off = watch.mean - centre
-        cov = watch.cov + np.outer(off, off)
-        around = BoundedSet(watch.memory["generators"], watch.memory["shape"])
-        around = around.plus(BoundedSet.zonotope(off[:, None])).rounded(np.sqrt(cov.diagonal()))
-        region = Region(
-            centre,
-            around,
-            cov,
-            belief.memory["level"],
-            before.memory.get("noise", watch.memory["noise"]),
-        )
-        region = intersect(joint, region, frame, self._noise, self.method)
-        centre = region.centre
-        if os.environ["J"] == "1" and region.corrected:
-            centre = watch.mean
-        value = joint.report(centre[None], frame)[0]
-        out = Outputs(value, bound=watch.outputs.bound + np.abs(value - watch.outputs.value))
+    def _hold(self, joint: Augmented, belief: Belief, frame: Frame) -> Belief:
+        n, before = joint.n, Belief(*belief.memory.get("centre", gaussian(belief)), belief.memory)
+        full, known = replace(self, method="gain")._advance(joint, before, frame)
+        held = known
+        if full.status is not Status.RESTARTED:
+            guess = joint.transition(np.append(belief.mean, np.zeros(joint.p))[None], frame)[0]
+            held = hold(joint, guess, known, frame, self._noise, self.method)
+        off, value = held.centre - known.centre, joint.report(held.centre[None], frame)[0]
+        cov, notes = known.cov + np.outer(off, off), {**full.notes, "corrected": held.corrected}
+        if joint.p:
+            notes["input_bound"] = notes["input_bound"] + np.abs(off[n:])
+        outputs = cast(Outputs, full.outputs)
         return replace(
-            watch,
-            mean=centre,
-            memory={"watch": watch, "level": region.level},
-            outputs=out,
-            notes={**watch.notes, "corrected": region.corrected},
+            full,
+            mean=held.centre[:n],
+            cov=cov[:n, :n],
+            memory={**full.memory, "level": held.level, "centre": (full.mean, full.cov)},
+            inputs=Gaussian(held.centre[n:], cov[n:, n:]) if joint.p else None,
+            outputs=Outputs(value, bound=np.abs(value - outputs.value) + outputs.bound),
+            notes=notes,
         )
 
     @property

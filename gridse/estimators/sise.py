@@ -11,7 +11,7 @@ import numpy as np
 from gridse.errors import UnobservableError
 from gridse.estimators.base import Belief, Status
 from gridse.estimators.correction import Whitener, as_matrix, reading_noise
-from gridse.estimators.input_check import check_inputs, refuse_unstable
+from gridse.estimators.input_check import check_model, refuse_unstable
 from gridse.estimators.input_update import Joint, Tangent, fit_readings
 from gridse.estimators.inputs import Augmented, choose_inputs, input_covariance, is_size
 from gridse.estimators.kalman import gaussian
@@ -83,7 +83,7 @@ class SISE(Filter):
             return belief
         cov = gaussian(belief).cov
         size = self._input_covariance(Augmented(model, frame), cov)
-        if (np.abs(check_inputs(model).zeros) > 1 + 1e-6).any():
+        if (np.abs(check_model(model).zeros) > 1 + 1e-6).any():
             # Until P has grown to match a vague W, the filter would diverge like the classic one.
             with suppress(UnobservableError):
                 cov = cov + self._steady(model, belief, frame, size)["cov"]
@@ -119,7 +119,7 @@ class SISE(Filter):
         if isinstance(model, LinearModel) and self.process_noise is not None:
             noise = self.motion(model, belief, frame).noise
             model = LinearModel(model.A, model.C, noise, model.R, G=model.G, D=model.D)
-        return vars(steady_sise(model, size, self.form == "classic"))
+        return vars(steady_sise(model, form=self.form, input_variance=size))
 
     def _predict(self, augmented: Augmented, belief: Belief, frame: Frame) -> tuple[Joint, dict]:
         n, p = augmented.n, augmented.p

@@ -1,12 +1,12 @@
 """The constant gains and covariances that SISE settles to on a linear model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
-from gridse.errors import InputError, UnobservableError
+from gridse.errors import InputError, UnobservableError, unknown_name
 from gridse.estimators.correction import Whitener
 from gridse.estimators.input_check import refuse_unstable
 from gridse.estimators.input_update import RANK_TOLERANCE, InputUpdate
@@ -37,7 +37,7 @@ class SteadySISE:
 
 
 def steady_sise(
-    model: LinearModel, input_variance: Any = None, classic: bool = False
+    model: LinearModel, *, form: Literal["stable", "classic"] = "stable", input_variance: Any = None
 ) -> SteadySISE:
     """Solve SISE's Riccati equation; with no unknown inputs it is the Kalman filter's.
 
@@ -57,7 +57,9 @@ def steady_sise(
         )
     if not is_size(input_variance):
         raise InputError(f"sise: input_variance must be positive, not {input_variance!r}.")
-    if classic:
+    if form not in ("stable", "classic"):
+        raise unknown_name("sise form", form, ("stable", "classic"))
+    if classic := form == "classic":
         refuse_unstable(model)
     A, C, n, m = model.A, model.C, len(model.A), len(model.C)
     augmented = Augmented(model, Frame(np.zeros(m), np.zeros(m)))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import eigvals
 
-from gridse.estimators.input_check import check_inputs
+from gridse import check_inputs
 from gridse.models.linear import LinearModel
 
 

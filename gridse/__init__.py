@@ -27,6 +27,8 @@ _HOMES = {
     "estimators.h_infinity": ["HInfinity"],
     "estimators.desensitized": ["Desensitized"],
     "estimators.imm": ["IMM"],
+    "estimators.multi_area": ["MultiArea"],
+    "estimators.multi_rate": ["MultiRate"],
     "study.settings": ["Study"],
     "study.result": ["load_result"],
     "study.recorded": ["estimate"],

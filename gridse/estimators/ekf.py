@@ -1,18 +1,24 @@
 """The extended Kalman filter, plain and iterated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from gridse.errors import ConvergenceError
+from gridse.estimators import sparse_filter
 from gridse.estimators.base import Belief
 from gridse.estimators.correction import Correction, Whitener, reading_noise
 from gridse.estimators.kalman import KalmanFilter, gaussian
+from gridse.estimators.tracks import Track, only_step
 from gridse.linalg.arrays import Array
 from gridse.linalg.dense import square_root
 from gridse.models.base import Model
-from gridse.models.series import Frame
+from gridse.models.series import Frame, Series
+from gridse.models.tracking import TrackingModel
 
+_MOST_DENSE = 500
+"""With more states, a step with a dense covariance takes some tens of milliseconds."""
 _UNDAMPED = 8
 """Later steps are halved: under a wide prior Gauss-Newton swings about its fixed point."""
 
@@ -34,11 +40,55 @@ class IEKF(KalmanFilter):
     max_iterations: int = 30
     tolerance: float = 1e-3
     """Stop once the next step would be this small, in posterior standard deviations."""
+    covariance: Literal["auto", "dense", "sparse"] = "auto"
+    """On a grid, "sparse" keeps a variance for each state; "auto" does so above 500 states."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.demand(self.max_iterations >= 1, "max_iterations", "at least 1")
         self.demand(self.tolerance > 0, "tolerance", "positive")
+        self.demand(
+            self.covariance != "sparse" or self._can_be_sparse,
+            "covariance",
+            "dense with process_noise, coordinates, trend, smooth or one iteration",
+        )
+
+    def is_sparse(self, model: Model) -> bool:
+        large = self.covariance == "auto" and len(model.states) > _MOST_DENSE
+        wanted = self.covariance == "sparse" or large
+        return wanted and self._can_be_sparse and type(model) is TrackingModel
+
+    def prepare(self, model: Model) -> Model:
+        fits = self.covariance != "sparse" or self.is_sparse(model)
+        self.demand(fits, "covariance", "dense on any model but a grid over load profiles")
+        return super().prepare(model)
+
+    def start(self, model: Model, frame: Frame) -> Belief:
+        if isinstance(model, TrackingModel) and self.is_sparse(model):
+            return sparse_filter.start(model, frame)
+        return super().start(model, frame)
+
+    def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
+        if belief.cov is None and (one := self.run(model, Series.single(frame), belief, True)):
+            return only_step(one)
+        return super().step(model, belief, frame)
+
+    def run(
+        self, model: Model, series: Series, belief: Belief | None, uncertainty: bool
+    ) -> Track | None:
+        """In the sparse form, the whole series in compiled calls."""
+        if not (isinstance(model, TrackingModel) and self.is_sparse(model)):
+            return None
+        try:
+            belief = belief or self.start(model, series.frame(0))
+        except ConvergenceError:
+            return None  # The driver goes step by step, and starts at the first frame that fits.
+        return sparse_filter.run(model, series, belief, uncertainty, self.max_iterations)
+
+    @property
+    def _can_be_sparse(self) -> bool:
+        plain = self.process_noise is None and self.trend == "none" and not self.smooth
+        return plain and self.coordinates == "injections" and self.max_iterations > 1
 
     def update(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         mean, cov = gaussian(belief)
@@ -66,6 +116,14 @@ class IEKF(KalmanFilter):
                 break
             refactor = size > 0.1 * before
         raise ConvergenceError(f"The iterated update did not converge in {iteration} iterations.")
+
+
+def densely(estimator: Any) -> Any:
+    """The estimator, for a wrapper that works on its covariance."""
+    if not isinstance(estimator, IEKF):
+        return estimator
+    estimator.demand(estimator.covariance != "sparse", "covariance", "dense inside another method")
+    return replace(estimator, covariance="dense")
 
 
 def _shrinks(stale: Correction, gradient: Array, size: float) -> bool:

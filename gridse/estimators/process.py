@@ -10,6 +10,7 @@ from gridse.estimators.base import STEP_ERRORS, Belief, Estimator
 from gridse.estimators.learning import Correlations, Sizes
 from gridse.estimators.snapshot import snapshot
 from gridse.linalg.arrays import Array
+from gridse.linalg.memory import memory_size
 from gridse.models.base import Model
 from gridse.models.series import Frame
 from gridse.models.tracking import TrackingModel
@@ -46,7 +47,13 @@ class Filter(Estimator):
             sound = sound and ((noise.diagonal() if noise.ndim == 2 else noise) >= 0).all()
             self.demand(bool(sound), "process_noise", "a variance, a list of them or a matrix")
 
+    def is_sparse(self, model: Model) -> bool:
+        """Whether, on this model, the filter does without a dense covariance."""
+        return False
+
     def prepare(self, model: Model) -> Model:
+        if not self.is_sparse(model):
+            demand_memory(self.name, model)
         if isinstance(model, TrackingModel):
             model = model.in_coordinates(self.coordinates)
         shape, n = np.shape(self.process_noise), len(model.states)
@@ -75,6 +82,19 @@ class Filter(Estimator):
         if noise is None:
             noise = _learn(model, belief, frame, correction, memory)
         return Motion(drift, noise, memory)
+
+
+def demand_memory(name: str, model: Model) -> None:
+    """Refuse a model whose dense matrices would take more than half of the memory."""
+    n = len(model.states)
+    m = len(getattr(model, "meters", model.states))
+    needed, there = 8.0 * (12 * n * n + 8 * m * n + 3 * m * m), memory_size()
+    if needed > there / 2:
+        raise InputError(
+            f"{name} keeps a dense covariance, which for {n:,} states takes about "
+            f"{needed / 1e9:,.0f} GB to work on; this machine has {there / 1e9:.0f} GB. Use wls, "
+            "or iekf with its default settings, which takes a sparse form on a large grid."
+        )
 
 
 def _learn(

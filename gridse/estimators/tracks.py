@@ -62,6 +62,18 @@ class Track:
         return pd.DataFrame({"status": self.status, "reason": self.reason, **scalars})
 
 
+def only_step(track: Track) -> Belief:
+    """The belief after a track of one step, for an estimator whose `step` goes through `run`."""
+    return Belief(
+        track.mean[0],
+        memory={} if track.last is None else track.last.memory,
+        status=Status(track.status[0]),
+        reason=track.reason[0],
+        outputs=Outputs(track.value[0], None if track.value_std is None else track.value_std[0]),
+        notes={name: note[0] for name, note in track.notes.items()},
+    )
+
+
 class Recorder:
     """Gathers beliefs into a `Track`."""
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from gridse.estimators.base import Belief, Estimator, Status
 from gridse.estimators.snapshot import no_convergence, static_estimate
-from gridse.estimators.tracks import Track
+from gridse.estimators.tracks import Track, only_step
 from gridse.linalg.arrays import Array
 from gridse.measurements.fit import Fit
-from gridse.models.base import Model, Outputs
+from gridse.models.base import Model
 from gridse.models.series import Frame, Series
 from gridse.models.tracking import TrackingModel
 
@@ -48,15 +48,7 @@ class WLS(Estimator):
             return Belief(
                 *static_estimate(model, frame, belief.mean, self.tolerance, self.max_iterations)
             )
-        one = self._on_grid(model, Series.single(frame), uncertainty=True)
-        assert one.value_std is not None
-        return Belief(
-            one.mean[0],
-            status=Status(one.status[0]),
-            reason=one.reason[0],
-            outputs=Outputs(one.value[0], one.value_std[0]),
-            notes={name: note[0] for name, note in one.notes.items()},
-        )
+        return only_step(self._on_grid(model, Series.single(frame), uncertainty=True))
 
     def run(
         self, model: Model, series: Series, belief: Belief | None, uncertainty: bool

@@ -44,6 +44,12 @@ class Fit:
                 longer[name][rows] = own
         return replace(self, **longer)
 
+    def put(self, rows: Mask, others: "Fit") -> None:
+        """Put other fits in the marked rows."""
+        for name, values in vars(others).items():
+            if values is not None:
+                getattr(self, name)[rows] = values
+
 
 def with_balances(ports: Ports, meters: Channels, nodes: Indices) -> Sensors:
     """The meters' sensors, then one with no columns for the power at each of some nodes."""
@@ -127,9 +133,7 @@ class Fitter:
             retry = self._solve(
                 z[again], std[again], self._turned(loaded, z[again]), True, *settings
             )
-            for name, rows in vars(retry).items():
-                if rows is not None:
-                    getattr(fit, name)[again] = rows
+            fit.put(again, retry)
         return fit
 
     def _solve(

@@ -164,6 +164,8 @@ def unknown_drive(table: pd.DataFrame) -> tuple[Mask, Mask]:
 
 
 def _numbers(table: pd.DataFrame, column: str) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(table[column]):
+        return table[column].astype(float)
     given = table[column].astype("string").str.strip().replace("", pd.NA)
     values = pd.to_numeric(table[column], errors="coerce").astype(float)
     if (wrong := (values.isna() & given.notna()).to_numpy(bool)).any():

@@ -1,7 +1,7 @@
 """Each generator on its own, from the PMU at its terminals."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,9 @@ class TerminalModel(RotorModel):
     two frames, and the difference that the time makes is process noise too.
     """
 
+    only: int | None = None
+    """The position in the system of the one machine to model; by default all with a PMU."""
+
     @cached_property
     def watched(self) -> Mask:
         """Which of the system's machines have a voltage phasor and some other reading."""
@@ -54,7 +57,7 @@ class TerminalModel(RotorModel):
                 "No machine has a terminal PMU: v and va at its bus, with i and ia, or p and q, on "
                 'the machine. Add those meters, or set model = "grid" to use PMUs anywhere.'
             )
-        return np.flatnonzero(self.watched)
+        return np.flatnonzero(self.watched) if self.only is None else np.array([self.only])
 
     @cached_property
     def phasor_states(self) -> Mapping[str, float]:  # type: ignore[override]
@@ -66,6 +69,11 @@ class TerminalModel(RotorModel):
     def parts(self) -> Parts:
         """Each machine is a part that feels no other."""
         return Parts(self._machine, self._owner, self._reporter)
+
+    @cached_property
+    def each_alone(self) -> list["TerminalModel"]:
+        """A model of each of the `parts`, which takes the same frames."""
+        return [replace(self, only=int(machine)) for machine in self.chosen]
 
     def prior(self, frame: Frame) -> Gaussian:
         """Each machine at rest with its first readings; what they lack is the power flow's."""

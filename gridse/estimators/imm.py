@@ -8,6 +8,7 @@ import numpy as np
 
 from gridse.errors import InputError
 from gridse.estimators.base import STEP_ERRORS, Belief, Status
+from gridse.estimators.ekf import densely
 from gridse.estimators.kalman import KalmanFilter, gaussian
 from gridse.estimators.mixing import mixed_outputs, mixture, overlaid
 from gridse.estimators.mode_bank import Bank, SeenThrough
@@ -78,7 +79,7 @@ class IMM(KalmanFilter):
     @property
     def inner(self) -> Any:
         """The filter that each mode runs, with what was said here about the process."""
-        inner, own = resolve(self.estimator), {}
+        inner, own = densely(resolve(self.estimator)), {}
         for setting in fields(Filter) if isinstance(inner, Filter) else ():
             if not np.array_equal(value := getattr(self, setting.name), setting.default):
                 own[setting.name] = value

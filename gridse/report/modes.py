@@ -15,6 +15,7 @@ from gridse.report import style
 from gridse.report.document import Block, Lead, Picture, Section, Table
 from gridse.report.wording import counted, joined, moment, percent
 from gridse.study.result import Result
+from gridse.study.surprises import Surprise
 
 TITLE = "Modes and events"
 _MOST_DRAWN = 8
@@ -30,7 +31,7 @@ def section(result: Result) -> Section:
         runs = [result.steps_of(label, run) for run in range(result.runs)]
         found += blocks(label, runs, true)
     if found and true:
-        found.append(Table(_true_events(true, result.time), "What really happened."))
+        found.append(Table(true_events(true, result.time), "What really happened."))
     return Section(TITLE, found)
 
 
@@ -113,16 +114,11 @@ def _finding(label: str, events: pd.DataFrame, runs: Sequence[pd.DataFrame]) -> 
     return text
 
 
-def _true_events(true: Sequence[Mapping[str, Any]], time: pd.Index) -> pd.DataFrame:
+def true_events(true: Sequence[Mapping[str, Any]], time: pd.Index) -> pd.DataFrame:
+    """The table of a study's unannounced events."""
+
     def when(step: int | None) -> str | None:
         return moment(time[step]) if step is not None and step < len(time) else None
 
-    def what(event: Mapping[str, Any]) -> str:
-        if changes := event.get("changes"):
-            return joined(f"{cell} = {str(value).lower()}" for cell, value in changes.items())
-        meter = event["meter"] if isinstance(event["meter"], str) else f"meter {event['meter']}"
-        bias = event.get("bias")
-        return f"{meter} biased by {bias:g} standard deviations" if bias else f"{meter} frozen"
-
-    rows = [(e["step"], when(e["step"]), what(e), when(e.get("until"))) for e in true]
+    rows = [(e["step"], when(e["step"]), Surprise(**e).words, when(e.get("until"))) for e in true]
     return pd.DataFrame(rows, columns=["Step", "Time", "Event", "Over"])

@@ -2,46 +2,15 @@
 
 import zlib
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from gridse.errors import InputError
 from gridse.models.parameters import by_pattern, flattened
 from gridse.study.sections import Settings
-
-
-class Surprise(Settings):
-    """Something that happens unannounced: a change to the grid, or a meter's fault."""
-
-    step: int = Field(ge=0)
-    until: int | None = None
-    """The first step at which it is over; by default it lasts."""
-    changes: dict[str, Any] = Field(default_factory=dict)
-    """Cells of the net, such as "line.3.in_service" = false."""
-    meter: int | str | None = None
-    """A meter's position in the plan, its name, or a label such as "p at line 3 (from)"."""
-    bias: float = 0.0
-    """What the meter reads too much, in its standard deviations."""
-    frozen: bool = False
-    """The meter keeps the reading that it has at `step`."""
-
-    def holds(self, steps: Any) -> Any:
-        """Whether it is in force at each of some steps."""
-        return (steps >= self.step) & (steps < (np.inf if self.until is None else self.until))
-
-    @model_validator(mode="after")
-    def _one_thing(self) -> Self:
-        faults = bool(self.bias) + self.frozen
-        if (bool(self.changes), self.meter is not None, faults) not in [(1, 0, 0), (0, 1, 1)]:
-            raise InputError(
-                f"The event at step {self.step} needs either changes, "
-                "or a meter with one of bias and frozen."
-            )
-        if self.until is not None and self.until <= self.step:
-            raise InputError(f"The event at step {self.step} cannot end at step {self.until}.")
-        return self
+from gridse.study.surprises import Surprise
 
 
 class Mismatch(Settings):

@@ -9,7 +9,6 @@ from gridse.measurements.function import Readout, meter_channels
 from gridse.measurements.quantities import quantities_of
 from gridse.models.grid_modes import cells, live_meters, places
 from gridse.models.grid_parameters import grid_parameters, with_grid_parameters
-from gridse.models.meter_modes import chosen_meters
 from gridse.network.grid import Grid
 from gridse.network.operation import DRIVEN, Setpoints, operation_of
 from gridse.network.ports import ports_of
@@ -27,18 +26,7 @@ class TrueGrid:
         values = mismatch.true_values(grid_parameters(grid), seed) if wrong else {}
         self._grids = {frozenset[int](): with_grid_parameters(grid, values) if values else grid}
         self._events = [event for event in mismatch.events if event.changes]
-        self.meter_faults = [
-            (meter, event)
-            for event in mismatch.events
-            if event.meter is not None
-            for meter in chosen_meters(plan, len(plan), event.meter)
-        ]
-        for event in mismatch.events:
-            if event.step >= steps:
-                raise InputError(
-                    f"The event at step {event.step} comes after the study's {steps} steps. "
-                    "Raise steps, or move the event."
-                )
+        for event in self._events:
             for table, element, column in cells(grid, event.changes):
                 if (table, column) in DRIVEN:
                     raise InputError(

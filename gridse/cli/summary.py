@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from gridse.report import findings, sweep_findings
-from gridse.report.choices import baseline, main_quantities
+from gridse.report.choices import baseline, least, main_quantities
 from gridse.report.wording import ascii_numbers, counted
 from gridse.study.result import Result
 from gridse.study.sweep_result import SweepResult
@@ -32,11 +32,12 @@ def _print_study(console: Console, result: Result) -> None:
     table = _table(["quantity", "estimator"], ["rmse", "max", "coverage", "failed", "ms/step"])
     for quantity in main_quantities(summary):
         rows, first = summary[summary.quantity == quantity], not table.row_count
+        best = least(rows[["rmse"]]).rmse
         for position, row in enumerate(rows.itertuples()):
             cost = [str(row.failed_steps), _figure(row.ms_per_step)] if first else []
             figures = _figure(row.rmse), _figure(row.max), _figure(row.coverage, ".1%")
             cells = "" if position else quantity, _plain(console, row.estimator), *figures, *cost
-            table.add_row(*cells, style="bold" if row.rmse == rows.rmse.min() else None)
+            table.add_row(*cells, style="bold" if best[row.Index] else None)
     console.print(table)
     _say(console, [findings.verdict(result)])
     _say(console, findings.cautions(result), "yellow")
@@ -48,7 +49,7 @@ def _print_study(console: Console, result: Result) -> None:
         if rest := rows.steps.iloc[_MOST_REASONS:].sum():
             said.append(f"{label}: {counted(rest, 'more step')} with other reasons, in the report.")
         _say(console, said, "yellow")
-    notes = findings.notes(result)
+    notes = findings.notes(result, averages=False)
     _say(console, (f"Notes of {label}: {'; '.join(notes[label])}." for label in notes), "dim")
 
 

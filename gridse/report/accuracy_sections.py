@@ -8,9 +8,11 @@ import pandas as pd
 
 from gridse.report import error_plots as plots
 from gridse.report.choices import (
+    TIE,
     by_element,
     errors_in,
     leading,
+    least,
     main_quantities,
     ranked,
     rmse_table,
@@ -39,9 +41,10 @@ def ranking_table(result: Result) -> Table:
         return Table(table, caption)
     caption += (
         f" The order is that of the geometric mean for {joined(map(name_of, quantities[:2]))};"
-        " an estimator that fails much more often than others comes last."
+        " an estimator that fails much more often than others comes last. The smallest errors,"
+        f" to within {percent(TIE, 0)}, are bold."
     )
-    return Table(table, caption, strong=rmse == rmse.min())
+    return Table(table, caption, strong=least(rmse))
 
 
 def ranking(result: Result) -> Section:
@@ -62,7 +65,7 @@ def distributions(result: Result) -> Section:
         "at the median; lines reach the 5th and 95th percentiles, and the cross is the largest. "
         "Errors of next to nothing lie at the left edge."
     )
-    relative = "The same errors in percent of the true value, where that is not zero."
+    relative = "Errors in percent of the true value, where that is not zero, drawn the same way."
     # The size of an angle is a matter of its reference.
     sized = [quantity for quantity in _scored(result) if not quantity.endswith("_degree")][:2]
     pictures = [

@@ -14,6 +14,8 @@ _MAIN = (
     *("p_mech_pu", "e_field_pu"),
 )
 _MANY_FAILURES = 0.05
+TIE = 0.01
+"""Errors that differ by less than this share count as equal."""
 
 
 def main_quantities(summary: pd.DataFrame) -> list[str]:
@@ -33,6 +35,11 @@ def rmse_table(result: Result) -> pd.DataFrame:
     return table.reindex(result.estimators)
 
 
+def least(sizes: pd.DataFrame) -> pd.DataFrame:
+    """Flags for the smallest of each column, and for any that ties with it."""
+    return sizes <= (1 + TIE) * sizes.min()
+
+
 def often_failing(result: Result) -> list[str]:
     """Those that fail much more often than another, so that their errors are not comparable."""
     shares = {label: s.failed_steps / max(s.steps, 1) for label, s in result.scores.items()}
@@ -47,9 +54,13 @@ def ranked(result: Result) -> list[str]:
     return sorted(result.estimators, key=lambda e: (size[e] == np.inf, e in failing, size[e]))
 
 
-def leading(result: Result, quantity: str, most: int) -> list[str]:
-    """The best estimators of a quantity, and the baseline, in the study's order."""
-    order, base = list(errors_in(result, quantity, ranked(result))), baseline(result.estimators)
+def leading(result: Result, quantity: str, most: int, bounded: bool = True) -> list[str]:
+    """The best estimators of a quantity, and the baseline, in the study's order.
+
+    Without `bounded`, those that give guaranteed bounds are left out, if there are others.
+    """
+    found, base = errors_in(result, quantity, ranked(result)), baseline(result.estimators)
+    order = [label for label in found if bounded or not found[label].bounded] or list(found)
     return sorted(sorted(order, key=lambda label: label != base)[:most], key=result.position)
 
 

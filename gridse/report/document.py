@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from html import escape
 from importlib.metadata import version
@@ -99,10 +100,14 @@ def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section
     html = pages.get_template("page.html").render(
         title=title, subtitle=subtitle, sections=shown, version=version("gridse")
     )
+    draft = path.with_name(f"{path.name}.draft")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(html, encoding="utf-8", errors="replace")
+        draft.write_text(html, encoding="utf-8", errors="replace")
+        draft.replace(path)
     except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from None
     return path
 
@@ -177,7 +182,7 @@ def _cells(table: Table) -> list[list[tuple[str, str]]]:
     for name, values in frame.items():
         texts = [_text(value) for value in values]
         figures = all(text[:1] in "0123456789+∞\N{MINUS SIGN}" + NOTHING for text in texts)
-        side = "number" if figures and max(map(len, texts), default=0) < 24 else ""
+        side = "" if max(map(len, texts), default=0) >= 24 else "number" if figures else "short"
         flags = strong[name].head(table.most) if name in strong else [False] * len(texts)
         kinds = [f"{side} strong" if flag else side for flag in flags]
         columns.append([(str(name), side), *zip(texts, kinds, strict=True)])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridse.report.choices import (
+    TIE,
     baseline,
     errors_in,
     main_quantities,
@@ -28,7 +29,6 @@ STATUS_WORDS = {
     NO_TRUTH: "left out: no truth",
 }
 _SUMMED = ("bytes", "messages", "suspects")
-_TIE = 0.01
 _LEAST_COVERAGE, _FEWEST_STEPS = 0.85, 50
 
 
@@ -62,9 +62,9 @@ def verdict(result: Result) -> str:
         sizes = (with_unit(f"{number(own[q])} in {name_of(q)}", q) for q in deciding)
         return f"The RMSE of {best} is {joined(sizes)}."
     behind = (rmse[deciding] / own).prod(axis=1, skipna=False) ** (1 / len(deciding))
-    level = [e for e in order if e == best or abs(behind[e] - 1) < _TIE]
+    level = [e for e in order if e == best or abs(behind[e] - 1) < TIE]
     if len(level) == len(order):
-        return f"{joined(level)} are equally accurate, to within {percent(_TIE, 0)}."
+        return f"{joined(level)} are equally accurate, to within {percent(TIE, 0)}."
     said = f"{joined(level)} {'is' if len(level) == 1 else 'are'} the most accurate"
     other = base if base not in level else next(e for e in order if e not in level)
     ratios = (own / rmse.loc[other, deciding]).replace(np.inf, np.nan).dropna()
@@ -83,8 +83,12 @@ def cautions(result: Result) -> list[str]:
             f"This study is unfinished: {percent(result.finished)} of it is here. "
             "Run it again into the same folder to go on."
         )
+    for name, reason in result.settings.get("gridse", {}).get("left_out", {}).items():
+        said.append(f"{name} was left out. {reason}")
     deciding = main_quantities(result.summary())[:2]
     for label, score in result.scores.items():
+        if "form" in score.notes and "sparse" in score.notes["form"].texts:
+            said.append(f"{label} ran in its sparse form, which keeps no dense covariance.")
         if score.failed_steps:
             rest = ": its errors are those of the rest" * (score.failed_steps < score.steps)
             lost = f"{score.failed_steps:,} of {counted(score.steps, 'step')}"
@@ -113,15 +117,27 @@ def troubles(result: Result) -> pd.DataFrame:
     return table.drop_duplicates(["estimator", "status", "first", "reason"])
 
 
-def notes(result: Result) -> dict[str, list[str]]:
-    """Each estimator's diagnostics in words. Families such as "mode: x" have their own section."""
+def notes(result: Result, averages: bool = True) -> dict[str, list[str]]:
+    """Each estimator's diagnostics in words, with or without those that are mere averages.
+
+    Families such as "mode: x" have their own section.
+    """
     said = {}
     for label, score in result.scores.items():
-        plain = {name: note for name, note in score.notes.items() if note.count and ":" not in name}
+        plain = {
+            name: note
+            for name, note in score.notes.items()
+            if ":" not in name and (note.total if note.is_flag else note.count)
+            if averages or note.texts or note.is_flag or _is_summed(name)
+        }
         plain.pop("event", None)  # It marks the changes of the note "decision".
         order = sorted(plain, key=lambda name: (not plain[name].texts, not plain[name].is_flag))
         said[label] = [_worded(n.replace("_", " "), plain[n], score.steps) for n in order]
     return {label: words for label, words in said.items() if words}
+
+
+def _is_summed(name: str) -> bool:
+    return any(word in name for word in _SUMMED)
 
 
 def _worded(name: str, note: Note, steps: int) -> str:
@@ -132,7 +148,7 @@ def _worded(name: str, note: Note, steps: int) -> str:
         return f"{name}: {joined(shown + [f'{rest} more'] * bool(rest))}"
     if note.is_flag:
         return f"{name} at {percent(note.total / steps)} of steps"
-    if any(word in name for word in _SUMMED):
+    if _is_summed(name):
         return f"{name}: {note.total:,.0f} in all"
     mean, largest = (number(value, zeros=False) for value in (note.mean, note.largest))
     return f"{name}: {mean}" if mean == largest else f"{name}: mean {mean}, at most {largest}"

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gridse.report.choices import baseline, main_quantities
+from gridse.report.choices import baseline, least, main_quantities
 from gridse.report.wording import counted, joined, name_of, number, with_unit
 from gridse.study.sweep_result import SweepResult
 
@@ -65,8 +65,8 @@ def verdict(result: SweepResult) -> str:
     if len(table) == 1:
         span = f"{number(rmse[best].min())} to {number(rmse[best].max())}"
         return with_unit(f"The RMSE of {best} in {name_of(quantity)} is {span}", quantity) + "."
-    wins = f"{(rmse[best] <= rmse.min(axis=1)).sum()} of {counted(len(rmse), 'case')}"
-    said = f"{best} is the most accurate overall, and in {name_of(quantity)} is best in {wins}."
+    wins = f"{least(rmse.T).loc[best].sum()} of {counted(len(rmse), 'case')}"
+    said = f"{best} is the most accurate overall, and unbeaten in {name_of(quantity)} in {wins}."
     if best == base:
         return said
     ratios = over_baseline(rmse)[best]

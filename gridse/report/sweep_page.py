@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from gridse.errors import InputError, unknown_name
 from gridse.report import style
 from gridse.report import sweep_findings as findings
-from gridse.report.choices import baseline, main_quantities
+from gridse.report.choices import baseline, least, main_quantities
 from gridse.report.document import Block, Lead, Picture, Section, Table, fragment, write_page
 from gridse.report.page import details
 from gridse.report.wording import joined, name_of, number, percent, title_of, with_unit
@@ -117,7 +117,7 @@ def _ranking(result: SweepResult) -> Table:
         f"RMSE over that of {base} in the same case, as the geometric mean of all cases. "
         f"Coverage is that of the {name_of(first)}."
     )
-    return Table(table, caption, strong=ratios == ratios.min())
+    return Table(table, caption, strong=least(ratios))
 
 
 def _against(result: SweepResult, setting: str) -> Section:
@@ -138,7 +138,7 @@ def _cases(result: SweepResult) -> Section:
         named = result.cases.loc[rmse.index, ["folder", *result.swept]]
         rmse = rmse.rename(columns={name: f"{name} " for name in named})  # Labels are free text.
         caption = with_unit(f"RMSE of the {name_of(quantity)}", quantity) + "."
-        strong = rmse.eq(rmse.min(axis=1), axis=0) if len(rmse.columns) > 1 else None
+        strong = least(rmse.T).T if len(rmse.columns) > 1 else None
         blocks.append(Table(named.join(rmse), caption, strong, bool(blocks) or len(rmse) > 40, 500))
     blocks.append("Each case's folder is a result of its own: gridse report FOLDER draws its page.")
     return Section("Cases", blocks)

@@ -24,7 +24,7 @@ def bus_states(result: Result) -> Section:
     if not quantities:
         return Section("", [])
     keys = [chosen_key(result, q) for q in quantities]
-    labels = leading(result, quantities[0], _MOST_ESTIMATORS)
+    labels = leading(result, quantities[0], _MOST_ESTIMATORS, bounded=False)
     steps, when = _window(result, keys)
     panels = [_panel(result, k, [label], steps, k != keys[0]) for label in labels for k in keys]
     caption = (
@@ -40,7 +40,7 @@ def machines(result: Result) -> Section:
     if not errors_in(result, "delta_degree"):
         return Section("", [])
     machine = chosen_key(result, "delta_degree")[1]
-    labels = leading(result, "delta_degree", _MOST_ESTIMATORS)
+    labels = leading(result, "delta_degree", _MOST_ESTIMATORS, bounded=False)
     states = [q for q in _MACHINE_STATES if errors_in(result, q)]
     keys = [
         ("machine", machine, q)
@@ -107,8 +107,8 @@ def bounds(result: Result) -> Section:
         labels = list(dict.fromkeys(row[0] for row in rows))[:_MOST_ESTIMATORS]
         keys = [chosen_key(result, q) for q in quantities[:2] if errors_in(result, q)]
         steps, when = _window(result, keys)
-        panels = [_panel(result, key, labels, steps, error=True) for key in keys]
-        blocks.append(Picture(panels, f"The errors and their bounds{when}.", height=2.1))
+        caption = f"Left: the truth, the estimates and their bounds{when}. Right: less the truth."
+        blocks.append(Picture(_pairs(result, keys, labels, steps), caption, height=_ROW))
     if fired:
         caption = "Trigger times in the first run, and the share of steps corrected."
         blocks.append(Picture([partial(triggers, result)], caption, 1, 0.9 + 0.25 * len(fired)))

@@ -4,6 +4,8 @@ import warnings
 
 import pandas as pd
 
+from gridse.errors import InputError
+from gridse.estimators import driver
 from gridse.estimators.smoothing import check_size
 from gridse.network.geometry import element_table
 from gridse.network.grid import Grid
@@ -11,7 +13,7 @@ from gridse.study.agenda import Agenda, Method
 from gridse.study.pools import Shared
 from gridse.study.record import Record
 from gridse.study.result import Result
-from gridse.study.scenario import Truth
+from gridse.study.scenario import Scenario, Truth
 from gridse.study.settings import Study
 from gridse.study.store import Store, estimator_folder
 from gridse.study.tasks import Job, blaming, pieces
@@ -26,8 +28,13 @@ class Case:
 
     def __init__(self, study: Study, travels: bool, grid: Grid | None = None) -> None:
         self.study, self._travels = study, travels
-        self._build(grid)
-        scenario = self._job.scenario
+        scenario = study.scenario(grid)
+        self._left_out = {} if "estimators" in study.model_fields_set else _unfit(study, scenario)
+        if self._left_out:
+            self.study = study.but(
+                estimators=[e for e in study.estimators if e not in self._left_out]
+            )
+        self._build(scenario)
         self.grid_name, self.steps = scenario.grid.name, len(scenario.time)
         self.methods: dict[str, Method] = {}
         self.bytes = 8 * self.steps * (len(scenario.quantities) + len(scenario.plan))
@@ -36,7 +43,7 @@ class Case:
 
     def record(self) -> Record:
         """What says which study this is."""
-        return Record(self.study.but(steps=self.steps), "study", self.grid_name)
+        return Record(self.study.but(steps=self.steps), "study", self.grid_name, self._left_out)
 
     def rehearse(self) -> None:
         """Try every estimator on the first steps, so that one that cannot run says so now."""
@@ -63,11 +70,11 @@ class Case:
         self.store = store
         if "shared" not in vars(self):
             with warnings.catch_warnings(action="ignore"):  # They were given the first time.
-                self._build(None)
+                self._build(self.study.scenario())
         scenario = self._job.scenario
         self.agenda = Agenda(store, pieces(scenario), self.methods, self.study.runs)
         if not self.agenda.finished:
-            store.remove(["summary.csv"])
+            store.reopen()
         folders = [(label, method.folder) for label, method in self.methods.items()]
         tables = self._tables | {
             "elements": element_table(scenario.grid),
@@ -90,8 +97,22 @@ class Case:
     def _job(self) -> Job:
         return self.shared.value
 
-    def _build(self, grid: Grid | None) -> None:
-        scenario = self.study.scenario(grid)
+    def _build(self, scenario: Scenario) -> None:
         # First, so that a truth which is simulated all at once travels with the scenario.
         self._opening: Truth = scenario.truth(0, min(2, len(scenario.time)))
         self.shared = Shared(Job(scenario, self.study.labelled()), self._travels)
+
+
+def _unfit(study: Study, scenario: Scenario) -> dict[str, str]:
+    """The default estimators that refuse a model, such as a very large one, with their reasons."""
+    refusals = {}
+    for name, estimator in zip(study.estimators, study.labelled().values(), strict=True):
+        try:
+            driver.prepare(estimator, scenario.model)
+        except InputError as error:
+            refusals[name] = str(error)
+    if len(refusals) == len(study.estimators):
+        return {}  # The rehearsal raises the first.
+    for name, reason in refusals.items():
+        warnings.warn(f"{name} is left out. {reason}", stacklevel=2)
+    return refusals

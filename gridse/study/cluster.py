@@ -5,7 +5,7 @@ import warnings
 from concurrent.futures import CancelledError, Future
 from importlib.metadata import version
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import cloudpickle
 
@@ -29,7 +29,7 @@ class Cluster(Pool):
             raise InputError("A scheduler needs Dask: install gridse[cluster].") from None
         self._dask, self._borrowed = distributed, isinstance(scheduler, distributed.Client)
         self._client = scheduler if self._borrowed else self._connect(scheduler)
-        self._executor = self._client.get_executor(pure=False)
+        self._sent: WeakSet[Any] = WeakSet()
         self._placed: WeakKeyDictionary[Shared, Any] = WeakKeyDictionary()
         self._most, self._workers, self._counted = most, 0, -float("inf")
         self._version = version("gridse")
@@ -40,7 +40,7 @@ class Cluster(Pool):
     def __exit__(self, *_: object) -> None:
         self._placed.clear()
         if self._client.status == "running":
-            self._executor.shutdown(wait=False)
+            self._client.cancel(list(self._sent))
         if not self._borrowed:
             self._client.close()
 
@@ -61,11 +61,15 @@ class Cluster(Pool):
                 # Unlike scattered data, the scheduler can make this again when a worker dies.
                 self._placed[shared] = self._client.submit(bytes, shared.packed, pure=False)
             order = shared.key, self._placed[shared], cloudpickle.dumps(task), self._version
-            return self._executor.submit(gridse_task, *order)
+            self._sent.add(sent := self._client.submit(gridse_task, *order, pure=False))
+        # Dask's own executor fails a task whose worker dies just after handing over the result.
+        done: Future[Any] = Future()
+        sent.add_done_callback(done.set_result)
+        return done
 
     def result(self, future: Future[Any]) -> Any:
         try:
-            return cloudpickle.loads(future.result())
+            return cloudpickle.loads(future.result().result())
         except self._dask.KilledWorker:
             raise GridseError(
                 "Several workers in turn died on the same task. Give each more memory."

@@ -1,7 +1,7 @@
 """Progress bars."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -35,13 +35,21 @@ def notify(message: str) -> None:
 
 
 @contextmanager
+def waiting(message: str, shown: bool) -> Iterator[None]:
+    """On a terminal, say what takes a while, for as long as it does."""
+    console = Console(stderr=True)
+    with console.status(message) if shown and console.is_terminal else nullcontext():
+        yield
+
+
+@contextmanager
 def progress_bars(totals: Mapping[str, int], shown: bool) -> Iterator[Advance]:
     """A bar for each name, on standard error, and a function that moves one on by some steps."""
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         MofNCompleteColumn(),
-        TimeRemainingColumn(elapsed_when_finished=True),
+        TimeRemainingColumn(),
     )
     bars = Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=4)
     tasks = {name: bars.add_task(name, total=total) for name, total in totals.items()}

@@ -34,15 +34,20 @@ _REMEDY = "Choose another folder, or replace it with overwrite=True (--overwrite
 class Record:
     """study.toml with every setting, and a copy of each input that is a file or an object."""
 
-    def __init__(self, study: "Study", kind: str, grid: str = "") -> None:
+    def __init__(
+        self, study: "Study", kind: str, grid: str = "", left_out: Mapping[str, str] | None = None
+    ) -> None:
         self.files: dict[str, bytes] = {}
         self._own_code = False
         settings = {name: value for name, value in study if name not in study.sweep}
         if study.transient is not None and "meters" not in study.model_fields_set:
             settings.pop("meters", None)  # The PMUs follow from the table [transient].
+        if kind != "study" and "estimators" not in study.model_fields_set:
+            settings.pop("estimators", None)  # Which of the defaults can run depends on the grid.
         table = self._stored(settings | {"sweep": study.sweep or None}, "", "inputs")
         inputs = {name: hashlib.sha256(data).hexdigest() for name, data in self.files.items()}
         table["gridse"] = {"kind": kind, "grid": grid, **about(), "inputs": inputs}
+        table["gridse"] |= {"left_out": left_out} if left_out else {}
         self.files["study.toml"] = (text := tomli_w.dumps(table)).encode()
         self._table = tomllib.loads(text)
 

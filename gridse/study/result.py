@@ -51,9 +51,11 @@ class Stored:
         return import_module(self._page).write_report(self, target)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Self:
-        """Copy the result to a folder that `load_result` opens."""
+        """Copy the result, with its report, to a folder that `load_result` opens."""
         store = self._store.copy_to(Path(folder).expanduser(), overwrite)
         same = store.folder.resolve() == self.folder.resolve()
+        if not (store.folder / "report.html").exists():
+            self.report(store.folder)
         return type(self)(store, self._keep_alive if same else None)
 
     def _repr_html_(self) -> str:
@@ -83,6 +85,8 @@ class Result(Stored):
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
+        if self._store.finished and self._store.has_table("summary"):
+            return self._store.read_table("summary")
         rows = []
         for label, score in self.scores.items():
             cost = {"failed_steps": score.failed_steps, "ms_per_step": score.ms_per_step}

@@ -20,7 +20,7 @@ from gridse.study.agenda import Order
 from gridse.study.case import Case
 from gridse.study.folder import Interrupted, fresh
 from gridse.study.pools import Pool
-from gridse.study.progress import Advance, Share, notify, progress_bars
+from gridse.study.progress import Advance, Share, notify, progress_bars, waiting
 from gridse.study.record import Record
 from gridse.study.result import Result
 from gridse.study.settings import Study
@@ -29,6 +29,7 @@ from gridse.study.sweeps import case_folder, case_table
 
 _MOST_KEPT = 6
 """So many cases of a sweep stay in memory between their rehearsal and their turn."""
+_PREPARING = "Preparing. The first run after installing also compiles, which takes some minutes."
 
 
 class Numbered(str):
@@ -44,9 +45,10 @@ def run_study(
 
 
 def _single(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) -> Result:
-    case = Case(study, pool.travels)
-    store = _store(out, record := case.record(), overwrite)
-    case.rehearse()
+    with waiting(_PREPARING, progress):
+        case = Case(study, pool.travels)
+        store = _store(out, record := case.record(), overwrite)
+        case.rehearse()
     with _claimed(store, record, overwrite, [case], progress) as advance:
         case.open(store)
         for _, error in _work(iter([case]), pool, advance):
@@ -76,9 +78,10 @@ def _sweep(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) 
     source = grid = None
     for number, one in enumerate(study.cases()):
         try:
-            if one.grid is not source:
-                grid, source = load_grid(one.grid), one.grid
-            (case := Case(one, pool.travels, grid)).rehearse()
+            with waiting(f"Case {number + 1} of {len(table)}: {_PREPARING}", progress):
+                if one.grid is not source:
+                    grid, source = load_grid(one.grid), one.grid
+                (case := Case(one, pool.travels, grid)).rehearse()
         except Exception as error:
             fail(number, error)
             continue
@@ -98,7 +101,7 @@ def _sweep(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) 
             yield case
 
     with _claimed(store, record, overwrite, [*numbers], progress) as advance, ExitStack() as locks:
-        store.remove(["summary.csv"])
+        store.reopen()
         store.write_table("cases", table)
         for case, problem in _work(opened(), pool, advance):
             case.store.__exit__()
@@ -138,7 +141,7 @@ def _work(
                 continue
         if not running:
             return
-        # Polling, since `wait` misses futures that a lost cluster has cancelled.
+        # With a timeout, so that Ctrl-C gets through on Windows and new workers are noticed.
         wait(running, timeout=1, return_when=FIRST_COMPLETED)
         for future in [future for future in running if future.done()]:
             case, order, share = running.pop(future)
@@ -161,7 +164,7 @@ def _store(out: Any, record: Record, overwrite: bool) -> Store:
     if isinstance(out, Numbered) and not overwrite:
         folder = Path(out)
         begun = sorted(folder.parent.glob(f"{glob.escape(folder.name)}*"))
-        unfinished = (p for p in begun if not (p / "report.html").exists() and record.is_in(p))
+        unfinished = (p for p in begun if record.is_in(p) and not Store(p).reported)
         out = next(unfinished, None) or fresh(folder)
     store = Store(Path(out).expanduser())
     record.check(store, overwrite)

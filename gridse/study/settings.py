@@ -35,7 +35,10 @@ class Study(Settings):
     grid: Any
     """A name, a file or a pandapower net."""
     estimators: tuple[Any, ...] = ("wls", "iekf", "ukf")
-    """Names, estimator objects, or tables of `name`, settings, and perhaps `label`, `bad_data`."""
+    """Names, estimator objects, or tables of `name`, settings, and perhaps `label`, `bad_data`.
+
+    Of the default ones, any that refuses the grid as too large is left out, with a warning.
+    """
     bad_data: BadData = "off"
     """Test the readings first: "flag" counts the suspect ones, "reject" also leaves them out."""
     meters: Any = "scada"
@@ -78,6 +81,7 @@ class Study(Settings):
         out: str | os.PathLike[str] | None = None,
         *,
         overwrite: bool = False,
+        report: bool = True,
         progress: bool = False,
         workers: int | None = None,
         scheduler: Any = None,
@@ -85,13 +89,17 @@ class Study(Settings):
         """Run the study into the folder `out`, or a temporary one that lasts as the result does.
 
         A folder with this study unfinished is resumed; one with another needs `overwrite`.
+        `out` also gets report.html, unless `report` is off.
         `workers` is a number of local processes, and `scheduler` a Dask scheduler's address or
         client. Neither changes the numbers. A sweep gives a result that holds one for each case.
         """
         with open_pool(workers, scheduler) as pool:
             from gridse.study.runner import run_study
 
-            return run_study(self, out, overwrite, progress, pool)
+            result = run_study(self, out, overwrite, progress, pool)
+        if report and out is not None:
+            result.report()
+        return result
 
     def but(self, /, **changes: Any) -> Self:
         """This study with some settings changed. A setting that is given is swept no longer."""

@@ -44,6 +44,15 @@ class Store(Folder):
         cases = self.finished and self.has_table("cases")
         return (self.read_table("cases").error == "").all() if cases else self.finished
 
+    @property
+    def reported(self) -> bool:
+        """Whether it is complete, and has its report."""
+        return self.complete and (self.folder / "report.html").is_file()
+
+    def reopen(self) -> None:
+        """Drop what speaks of the result as a whole, since more is about to be added."""
+        self.remove(["summary.csv", "report.html"])
+
     def finish(self, summary: pd.DataFrame) -> None:
         """Keep the summary, and drop the checkpoints."""
         self.write_table("summary", summary)

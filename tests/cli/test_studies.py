@@ -15,25 +15,13 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Pages take seconds to draw, and have tests of their own."""
-
-    def write_report(result, path):
-        path.write_text(repr(result))
-        return path
-
-    for page in ("page", "sweep_page"):
-        monkeypatch.setattr(f"gridse.report.{page}.write_report", write_report)
-
-
 def command(line, code=0):
     result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
     assert result.exit_code == code, result.output
     return result.output
 
 
-def test_flags_override_a_study_file_and_the_report_is_drawn_again(undrawn):
+def test_flags_override_a_study_file_and_the_report_is_drawn_again():
     Path("mine.toml").write_text('grid = "case9"\nsteps = 900\nseed = 5\n[noise]\nscale = 2.0')
     flags = "--steps 3 --estimators wls --noise uniform --set noise.bias=0.5 --bad-data flag"
     said = command(f"run mine.toml {flags}")
@@ -46,9 +34,7 @@ def test_flags_override_a_study_file_and_the_report_is_drawn_again(undrawn):
     assert Path("results/mine/report.html").exists()
 
 
-def test_with_no_folder_named_an_unfinished_run_is_found_and_a_finished_one_kept(
-    undrawn, monkeypatch
-):
+def test_with_no_folder_named_an_unfinished_run_is_found_and_a_finished_one_kept(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
@@ -62,7 +48,7 @@ def test_with_no_folder_named_an_unfinished_run_is_found_and_a_finished_one_kept
     assert "differs in seed" in command(f"{line} --out results/case9", 1)
 
 
-def test_a_sweep_with_a_failed_case_reports_the_others_and_says_so(undrawn):
+def test_a_sweep_with_a_failed_case_reports_the_others_and_says_so():
     said = command('run case9 --steps 2 --estimators wls --set sweep.meters=["full","ful"]', 1)
     assert "Did you mean 'full'" in said and "1 of 2 cases failed" in said
     assert Path("results/case9/report.html").exists()

@@ -15,7 +15,14 @@ GRID = gridse.load_grid("case9")
 
 @pytest.fixture(autouse=True)
 def short_pieces(monkeypatch):
-    """Pieces of 32 steps, and a grid that is loaded once."""
+    """Pieces of 32 steps, a grid that is loaded once, and pages that take no time to draw."""
+
+    def write_report(result, path):
+        path.write_text(repr(result))
+        return path
+
+    for page in ("page", "sweep_page"):
+        monkeypatch.setattr(f"gridse.report.{page}.write_report", write_report)
     monkeypatch.setattr(tasks, "_NUMBERS_IN_A_PIECE", 1)
     for module in ("settings", "runner"):
         monkeypatch.setattr(

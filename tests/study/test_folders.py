@@ -109,11 +109,16 @@ def test_a_study_of_objects_reruns_from_its_folder_alone(tmp_path):
     first = study.run(tmp_path)
     again = gridse.Study.load(tmp_path / "study.toml").run()
     assert again.time.equals(first.time)
-    pd.testing.assert_frame_equal(*(r.summary().drop(columns="ms_per_step") for r in (first, again)))
+    pd.testing.assert_frame_equal(
+        *(r.summary().drop(columns="ms_per_step") for r in (first, again))
+    )
 
 
 def test_a_transient_study_reruns_with_its_own_pmus(tmp_path):
-    transient = {"duration": 0.7, "events": [{"type": "load-step", "time": 0.1, "bus": 4, "p_mw": 9}]}
+    transient = {
+        "duration": 0.7,
+        "events": [{"type": "load-step", "time": 0.1, "bus": 4, "p_mw": 9}],
+    }
     gridse.Study(grid="wscc9", estimators="ekf", transient=transient).run(tmp_path / "first")
     gridse.Study.load(tmp_path / "first" / "study.toml").run(tmp_path / "again")
     assert_same(tmp_path / "first", tmp_path / "again")

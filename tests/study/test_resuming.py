@@ -112,7 +112,9 @@ def test_pieces_give_what_one_pass_gives(tmp_path, source):
     series = scenario.series(scenario.truth(0, 70), 0)
     whole = driver.run(driver.prepare(estimator, scenario.model), series, estimator)
     study.run(tmp_path)
-    parts = [v for (at, _, name), v in numbers(tmp_path).items() if name == "value" and at != "truth"]
+    parts = [
+        v for (at, _, name), v in numbers(tmp_path).items() if name == "value" and at != "truth"
+    ]
     assert len(parts) == 3
     np.testing.assert_allclose(np.vstack(parts), whole.value, rtol=1e-9, atol=1e-9)
 

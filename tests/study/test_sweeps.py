@@ -39,7 +39,7 @@ def test_failed_cases_spare_the_others_and_are_tried_again(tmp_path):
 
     with pytest.warns(UserWarning, match="failed") as told:
         result = sweep(late).run(tmp_path)
-    assert ["Case 3", "Case 4", "Case 1"] == [str(warning.message)[:6] for warning in told]
+    assert [str(warning.message)[:6] for warning in told] == ["Case 3", "Case 4", "Case 1"]
     errors = gridse.load_result(tmp_path).cases.error
     assert errors[0] == "RuntimeError: out of luck Raised by the estimator ekf."
     assert errors[1] == "" and "Did you mean 'case14'" in errors[2]

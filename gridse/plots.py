@@ -1,5 +1,6 @@
 """Every plot of the reports, as a function that draws on `ax`, or a new figure, and returns it."""
 
+from gridse.report.areas import area_map, diagnoses, traffic
 from gridse.report.error_plots import (
     calibration,
     error_by_element,
@@ -13,7 +14,9 @@ from gridse.report.sweep_page import sweep
 from gridse.report.time_plots import step_status, trace, triggers
 
 __all__ = [
+    "area_map",
     "calibration",
+    "diagnoses",
     "error_by_element",
     "error_distribution",
     "error_map",
@@ -23,5 +26,6 @@ __all__ = [
     "step_status",
     "sweep",
     "trace",
+    "traffic",
     "triggers",
 ]

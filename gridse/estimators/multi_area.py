@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
 
@@ -11,10 +12,11 @@ import numpy as np
 from gridse.errors import InputError, listing, unknown_name
 from gridse.estimators.base import Belief, Estimator
 from gridse.estimators.desensitized import Desensitized
-from gridse.estimators.ekf import IEKF
+from gridse.estimators.ekf import IEKF, densely
 from gridse.estimators.exchange.alone import Alone, Events
 from gridse.estimators.exchange.base import Exchange
 from gridse.estimators.exchange.boundary import Boundary
+from gridse.estimators.exchange.diagnosis import Diagnosis
 from gridse.estimators.exchange.diffusion import Diffusion
 from gridse.estimators.exchange.estimates import Estimates, GridEstimates
 from gridse.estimators.exchange.post import Post, size_of
@@ -77,6 +79,10 @@ class MultiArea(Estimator):
     """For estimates with imm: {area: {mode: [neighbours that must see that mode too]}}."""
     longest_silence: int = 60
     """For events: an area reports at least once in so many steps."""
+    diagnose: bool = False
+    """Note each step's "diagnosis": normal, bad data, grid fault or falsified, and where."""
+    false_alarm: float = 0.01
+    """For the diagnosis: the most that a sound step risks of not being called normal."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,6 +96,8 @@ class MultiArea(Estimator):
             self.demand(getattr(self, setting) >= 0, setting, "zero or more")
         self.demand(0 < self.neighbour_uncertainty < np.inf, "neighbour_uncertainty", "positive")
         self.demand(self.longest_silence >= 1, "longest_silence", "at least 1")
+        self.demand(0 < self.false_alarm < 1, "false_alarm", "between 0 and 1")
+        self.demand(not (self.diagnose and self.delay), "delay", "0 for a diagnosis")
         self.demand(isinstance(self.confirm, Mapping | None), "confirm", "a table by area")
         self.demand(self.estimator not in ([], ()), "estimator", "at least one")
         for local in self._given:
@@ -101,12 +109,20 @@ class MultiArea(Estimator):
     def prepare(self, model: Model) -> Model:
         if isinstance(model, TrackingModel) and self._given and self.exchange == "diffusion":
             model = self._given[0].prepare(model)
+        if self.diagnose and not isinstance(model, TrackingModel):
+            raise InputError(
+                f"{self.name}: diagnose needs a grid over load profiles or recorded SCADA "
+                f"readings, not {type(model).__name__}. Leave it out, or try imm."
+            )
         prepared = copy.copy(model)
         plan = vars(prepared)["plan"] = _Plan(self, model)
         if isinstance(model, TrackingModel | RotorModel):
             exchange = plan.exchange(None)
             areas = np.array(exchange.split.names)[exchange.split.quantities]
-            vars(prepared)["quantities"] = model.quantities.assign(area=areas)
+            names = vars(prepared)["quantities"] = model.quantities.assign(area=areas)
+            if isinstance(model, RotorModel):
+                machines = names.element[names.element_type == "machine"]
+                names["machine_bus"] = machines.map(model.system.table.bus)
             vars(prepared)["states"] = [model.states[i] for i in exchange.held]
         vars(prepared).pop("parts", None)
         return prepared
@@ -120,10 +136,11 @@ class MultiArea(Estimator):
         exchange, memory = plan.exchange(frame), dict(belief.memory)
         post = Post(frame.index, memory.get("under way", ()), self.loss, self.delay, self.seed)
         whole = exchange.joined(exchange.step(memory, frame, post))
+        found = plan.diagnosis.step(memory, frame, post) if self.diagnose else {}
         memory["under way"] = post.under_way
         readings = (frame.z[site.meters & frame.present] for site in exchange.sites)
         central = sum(size_of(z, z) for z in readings if len(z))
-        notes = {**post.counts, "bytes_if_central": central, **whole.notes}
+        notes = {**post.counts, "bytes_if_central": central, **found, **whole.notes}
         return replace(whole, memory=memory, notes=notes)
 
     def exchange_on(self, model: Model) -> str:
@@ -145,7 +162,7 @@ class MultiArea(Estimator):
         self._check(exchange := self.exchange_on(model))
         if isinstance(self.estimator, list | tuple):
             self.demand(len(self.estimator) == count, "estimator", f"one, or a list of {count}")
-            return self._given
+            return list(map(densely, self._given))
         usual: Any = "sise" if self.exchange == "none" else "iekf"
         if exchange == "estimates":
             usual = Desensitized(method="xdkf-z")
@@ -153,7 +170,7 @@ class MultiArea(Estimator):
             usual = SetMembership(
                 method="gain" if isinstance(model, TrackingModel) else "selective"
             )
-        return (self._given or [resolve(usual)]) * count
+        return [densely((self._given or [resolve(usual)])[0])] * count
 
     def linked(self, split: Split) -> Mask:
         """(k, k): which areas can talk."""
@@ -200,6 +217,12 @@ class _Plan:
         if self._exchange is None:
             self._exchange = self._build(frame)
         return self._exchange
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        split = self.exchange(None).split
+        assert isinstance(split, GridSplit)
+        return Diagnosis(split, self._settings.false_alarm)
 
     def _build(self, frame: Frame) -> Exchange:
         settings, model = self._settings, self._model

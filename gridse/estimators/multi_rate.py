@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from gridse.estimators.base import Belief, Estimator, Status
+from gridse.estimators.ekf import densely
 from gridse.estimators.fusion import Pair, observed
 from gridse.estimators.kalman import KalmanFilter, gaussian
 from gridse.estimators.registry import EstimatorLike, resolve
@@ -52,10 +53,10 @@ class MultiRate(Estimator):
         self.demand(not getattr(inner, "smooth", False), "estimator", "one that does not smooth")
 
     def prepare(self, model: Model) -> Model:
-        return resolve(self.estimator).prepare(model)
+        return self._inner.prepare(model)
 
     def start(self, model: Model, frame: Frame) -> Belief:
-        inner, slow = resolve(self.estimator), self._slow_meters(model, len(frame.z))
+        inner, slow = self._inner, self._slow_meters(model, len(frame.z))
         first = inner.start(model, frame)
         memory = {"slow meters": slow, "fast": first, "slow": first, "held": None}
         if self.common_only:
@@ -66,11 +67,11 @@ class MultiRate(Estimator):
         return Belief(first.mean, first.cov, memory)
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
-        inner, memory = resolve(self.estimator), dict(belief.memory)
+        inner, memory = self._inner, dict(belief.memory)
         slow = memory["slow meters"]
         if slow.all() or not slow.any():
             only = memory["fast"] = inner.step(model, memory["fast"], frame)
-            return replace(only, memory=memory, notes={"weight": float(not slow.any())})
+            return replace(only, memory=memory, notes={"fast_weight": float(not slow.any())})
         for name, others in ("fast", slow), ("slow", ~slow):
             memory[name] = inner.step(model, memory[name], frame.without(others))
         if self.between == "propagate" or frame.present[slow].any() or memory["held"] is None:
@@ -83,7 +84,11 @@ class MultiRate(Estimator):
             status, reason = Status.FAILED, memory["fast"].reason
         elif gaps := model.blind_spots(frame):
             status, reason = Status.PRIOR, f"The estimate rests on the prediction in part. {gaps}"
-        return Belief(*fused, memory, status, reason, notes={"weight": weight})
+        return Belief(*fused, memory, status, reason, notes={"fast_weight": weight})
+
+    @property
+    def _inner(self) -> Any:
+        return densely(resolve(self.estimator))
 
     def _slow_meters(self, model: Any, count: int) -> Mask:
         table = getattr(model, "meters", None)
@@ -127,7 +132,7 @@ class MultiRate(Estimator):
 
 
 def _sorted_directions(fast: Array, slow: Array) -> tuple[Array, tuple[int, int]]:
-    """Rows for what both observe, only the slow, only the fast and neither; where the first two end."""
+    """Rows that both observe, then the slow, the fast and neither; where the first two end."""
     left, cosines, right = np.linalg.svd(slow @ fast.T)
     common = int((cosines > _ALIKE).sum())
     rows = np.vstack([left.T @ slow, (right @ fast)[common:]])

@@ -77,8 +77,7 @@ class GridArea:
     @cached_property
     def usual(self) -> Array:
         """The states in the net's own power flow."""
-        voltage = operation_of(self.grid, self.model.ports).base_voltage
-        return self.model.state_readout.read(voltage[None])[0]
+        return usual_states(self.model)
 
     @cached_property
     def rim(self) -> pd.DataFrame:
@@ -110,6 +109,12 @@ class GridArea:
     def island(self, buses: Any) -> Indices:
         """The piece of the area's grid in which each of some buses lies."""
         return self.grid.circuit.island[self.grid.circuit.node[buses]]
+
+
+def usual_states(model: TrackingModel) -> Array:
+    """A model's states in its net's own power flow."""
+    voltage = operation_of(model.grid, model.ports).base_voltage
+    return model.state_readout.read(voltage[None])[0]
 
 
 def _keys(quantities: pd.DataFrame) -> pd.MultiIndex:

@@ -189,7 +189,8 @@ class GridAreas:
         zones = bus.get("zone", pd.Series()).dropna().astype(str).str.removesuffix(".0")
         if not len(zones := zones[zones != ""]):
             raise InputError(
-                f"No bus of {grid.name} has a zone. Fill in net.bus.zone, or give a number of areas."
+                f"No bus of {grid.name} has a zone. Fill in net.bus.zone, or give a number of "
+                "areas."
             )
         return ("zone " + zones).iloc[np.lexsort((zones.to_numpy(str), zones.str.len()))]
 

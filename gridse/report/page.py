@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridse.report import accuracy_sections, findings, modes, trace_sections
+from gridse.report import accuracy_sections, areas, findings, fusion, modes, trace_sections
 from gridse.report.document import Block, Picture, Section, Table, fragment, write_page
 from gridse.report.time_plots import step_status
 from gridse.report.wording import percent
@@ -77,6 +77,9 @@ _SECTIONS: list[Callable[[Result], Section]] = [
     trace_sections.inputs,
     trace_sections.bounds,
     modes.section,
+    areas.section,
+    areas.diagnosis_section,
+    fusion.section,
     accuracy_sections.on_the_map,
     accuracy_sections.calibration,
     _steps,

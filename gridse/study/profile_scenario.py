@@ -15,7 +15,10 @@ from gridse.models.tracking import TrackingModel
 from gridse.network.grid import Grid
 from gridse.network.profile_files import read_profile
 from gridse.network.profiles import Profile, own_profile, table_profile
+from gridse.study.meter_faults import MeterFaults
+from gridse.study.mismatch import Mismatch
 from gridse.study.scenario import Scenario, Truth
+from gridse.study.surprises import Surprise
 from gridse.study.true_grid import TrueGrid
 from gridse.tables.options import ReadOptions
 
@@ -38,23 +41,38 @@ class ProfileScenario(Scenario):
         time = self.profile.time
         super().__init__(grid, plan, model, time, model.quantities, study.noise, study.seed)
         self._true = TrueGrid(grid, plan, study.truth, study.seed, len(time))
+        self._faults = MeterFaults(plan, study.truth, len(time), grid, study.seed)
+        self._pretences = [
+            (meters, event, TrueGrid(grid, plan, _as_if(study.truth, event), study.seed, len(time)))
+            for meters, event in self._faults.faults
+            if event.pretend
+        ]
 
     def truth(self, first: int, stop: int) -> Truth:
         setpoints = self.profile.setpoints(self.grid, first, stop, self.seed, *self._variation)
         value, exact, solved = self._true.observe(setpoints, first)
+        for meters, event, pretended in self._pretences:
+            if (during := event.holds(np.arange(first, stop)) & solved).any():
+                at = np.ix_(during, meters)
+                exact[at] = pretended.observe(setpoints, first)[1][at]
+                if np.isnan(exact[at]).any():
+                    raise InputError(
+                        f"What the event at step {event.step} pretends has no power flow. "
+                        "Pretend a smaller change."
+                    )
         return Truth(first, value, exact, np.where(solved, "", _NO_FLOW).astype(object))
 
     def measurements(self, truth: Truth, run: int) -> Measurements:
-        readings = super().measurements(truth, run)
-        steps = truth.first + np.arange(len(readings))
-        for meter, fault in self._true.meter_faults:
-            during = fault.holds(steps) & ~np.isnan(readings.value[:, meter])
-            readings.value[during, meter] += fault.bias * readings.std[during, meter]
-            if fault.frozen and during.any():
-                held = super().measurements(self.truth(fault.step, fault.step + 1), run)
-                readings.value[during, meter] = held.value[0, meter]
-                readings.std[during, meter] = held.std[0, meter]
-        return readings
+        sound = super().measurements
+        return self._faults.spoil(
+            sound(truth, run), truth.first, lambda step: sound(self.truth(step, step + 1), run)
+        )
+
+
+def _as_if(truth: Mismatch, event: Surprise) -> Mismatch:
+    """The truth in which what an event pretends does happen."""
+    real = Surprise(step=event.step, until=event.until, changes=event.pretend)
+    return truth.model_copy(update={"events": (*truth.events, real)})
 
 
 def load_plan(source: Any, grid: Grid, options: ReadOptions | None = None) -> pd.DataFrame:

@@ -139,7 +139,7 @@ class Exchange:
 
     @cached_property
     def held(self) -> Indices:
-        """The whole's states that some area has. One that gives up a controller lacks its states."""
+        """The whole's states that some area has: one may give up those of a controller."""
         own = [site.states.whole for site in self.sites]
         return np.unique(np.concatenate([*own, self.split.reported_angles[0]]))
 

@@ -23,6 +23,7 @@ TURN = 30.0
 FIRST_DRIFT = {False: 0.005, True: 1.0}
 """The change in a step of a voltage's magnitude and of its angle, until it has been seen."""
 _EXACT = 1e-8
+_STALE = "A neighbour's message is late or lost, so its last one stands in."
 
 
 class Summary(NamedTuple):
@@ -161,11 +162,16 @@ class Boundary(Exchange):
             agreement = (fresh and shared) or self.borders.agree(summaries)
             estimates[area] = view.given(*agreement.found[area])
             centres[area] = estimates[area].mean[self.borders.parts[area].outside]
-            if fresh and view.belief.status is Status.PRIOR and frame.present.any():
+            if (
+                len(summaries) == len(self.sites)
+                and view.belief.status is Status.PRIOR
+                and frame.present.any()
+            ):
                 # What one area's readings leave open, the others' may settle.
                 gaps = self.split.whole.blind_spots(frame) if gaps is None else gaps
                 if not gaps:
-                    estimates[area] = replace(estimates[area], status=Status.OK, reason="")
+                    status, reason = (Status.OK, "") if fresh else (Status.PRIOR, _STALE)
+                    estimates[area] = replace(estimates[area], status=status, reason=reason)
             shared = agreement if fresh else shared
         memory["centres"] = centres
         return estimates

@@ -95,7 +95,7 @@ class Estimates(Exchange):
 
 
 class GridEstimates(Estimates):
-    """The same on a grid over load profiles, where areas meet in their ties, not in their dynamics.
+    """The same on a grid over load profiles, where areas meet in their ties only.
 
     A neighbour's estimates of the ties' flows are further readings. So is its estimate of the
     voltage from which the area counts; that error lasts, so it is added to the band as well. Areas
@@ -194,7 +194,7 @@ class GridEstimates(Estimates):
 
     @cached_property
     def _references(self) -> list[list[tuple[int, int, Array, Array]]]:
-        """For each far slack: its angle's row and place, and the angles and levels that follow it."""
+        """For each far slack: its angle's row and place, and the angles and levels that follow."""
         found: list[Any] = [[] for _ in self._wanted]
         for area, wanted in enumerate(self._wanted):
             part = self.split.part(area)

@@ -47,13 +47,17 @@ class Post:
 
     def forward(self, message: Message, receiver: int) -> None:
         """Send a message over one link."""
-        self.counts["messages"] += 1
-        self.counts["bytes"] += size_of(*message.body)
-        if self._luck.random() < self._loss:
-            self.counts["messages_lost"] += 1
-        else:
+        if self.carries(*message.body):
             due = self.step + self._delay
             self.under_way.append(message._replace(due=due, receiver=int(receiver)))
+
+    def carries(self, *body: Array) -> bool:
+        """Count a message, and say whether it gets through."""
+        lost = bool(self._luck.random() < self._loss)
+        self.counts["messages"] += 1
+        self.counts["messages_lost"] += lost
+        self.counts["bytes"] += size_of(*body)
+        return not lost
 
     def collect(self, receiver: int, topic: str) -> list[Message]:
         """The messages on a topic that have reached an area, oldest first."""

@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import gridse
+from gridse.report.findings import cautions
 from tests.study.runs import short_pieces, small, watched  # noqa: F401
 
 
@@ -59,3 +62,29 @@ def test_an_estimator_that_cannot_run_is_found_before_any_work(tmp_path):
         small(steps=600, estimators=[watched(seen.append), broken]).run(tmp_path / "out")
     assert caught.value.__notes__ == ["Raised by the estimator ekf-2."]
     assert seen == [0, 1] and not (tmp_path / "out").exists()
+
+
+def test_a_default_estimator_that_refuses_the_grid_is_left_out_but_a_named_one_is_not(
+    tmp_path, monkeypatch
+):
+    def refuse(self, model):
+        raise gridse.InputError("ukf needs too much memory.")
+
+    monkeypatch.setattr(gridse.UKF, "prepare", refuse)
+    study = gridse.Study(grid="case9", steps=3)
+    with pytest.warns(UserWarning, match="ukf is left out. ukf needs too much memory"):
+        result = study.run(tmp_path / "one")
+        study.but(sweep={"seed": [1]}).run(tmp_path / "sweep")
+        assert gridse.Study.load(tmp_path / "sweep/study.toml").run()[0].estimators == [
+            "wls",
+            "iekf",
+        ]
+    assert result.estimators == ["wls", "iekf"] and "ukf was left out" in cautions(result)[0]
+    assert gridse.Study.load(tmp_path / "one/study.toml").estimators == ("wls", "iekf")
+    with pytest.raises(gridse.InputError, match="too much memory"):
+        study.but(estimators="wls,iekf,ukf").run()
+
+
+def test_the_default_study_file_spells_out_the_defaults():
+    written = gridse.Study.load(Path(__file__).parents[2] / "studies/default.toml")
+    assert dict(written) == dict(gridse.Study(grid="1-MV-comm--0-sw", steps=672))

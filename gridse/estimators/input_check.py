@@ -14,6 +14,8 @@ from gridse.models.linear import LinearModel
 from gridse.models.series import Frame
 
 _TOLERANCE = 1e-8
+_ROUGH = 1e-6
+"""The error of a Jacobian found by differences."""
 _EDGE = 1 - 1e-7
 """Beyond this modulus a zero or a mode is on or outside the unit circle."""
 
@@ -42,7 +44,7 @@ class InputCheck:
     @property
     def recoverable(self) -> list[str]:
         """The inputs that can be recovered, each on its own."""
-        clear = np.linalg.norm(self.lost, axis=1) < 1e-6
+        clear = np.linalg.norm(self.lost, axis=1) < 100 * _ROUGH
         return [name for name, alone in zip(self.inputs, clear, strict=True) if alone]
 
     @property
@@ -90,6 +92,11 @@ def check_model(
     scale = _lengths(np.vstack([G, D]))
     G, D = G / scale, D / scale
     at_once = C @ G + D
+    exact = isinstance(model, LinearModel)
+    blind = np.zeros((len(scale), 0)) if exact else _never_seen(A, G, C, D)
+    seen = _kernel(blind.T)
+    at_once, silent = at_once @ seen, np.abs(G @ blind).max(initial=0.0) < _ROUGH
+    G, D = G @ seen, D @ seen
     # Without feedthrough the readings are taken a step earlier, which drops p zeros at the origin.
     zeros, lost, invertible = _zero_dynamics(A, G, *((C @ A, at_once) if D.any() else (C, D)))
     unseen_modes = _zero_dynamics(A, G[:, :0], C, D[:, :0])[0]
@@ -98,8 +105,8 @@ def check_model(
         rank=_range(at_once).shape[1],
         zeros=zeros[np.argsort(-np.abs(zeros), kind="stable")],
         detectable=bool((np.abs(unseen_modes) <= _EDGE).all()),
-        invertible=invertible,
-        lost=np.linalg.qr(lost / scale[:, None])[0],
+        invertible=bool(invertible and silent),
+        lost=np.linalg.qr(np.hstack([blind, seen @ lost]) / scale[:, None])[0],
     )
 
 
@@ -113,6 +120,17 @@ def _matrices(model: Model, frame: Frame | None) -> tuple[Array, Array, Array, A
     F = augmented.transition_jacobian(np.concatenate([x, np.zeros(augmented.p)]), frame)
     H = augmented.measure_jacobian(np.concatenate([x, augmented.usual.mean]), frame)[frame.present]
     return F[:n, :n], F[:n, n:], H[:, :n], H[:, n:]
+
+
+def _never_seen(A: Array, G: Array, C: Array, D: Array) -> Array:
+    """The inputs (p, j) that the transfer function loses at every frequency.
+
+    `_zero_dynamics` would take the errors of a rough Jacobian for faint paths to the readings.
+    """
+    radius = 1.1 * max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
+    points = radius * np.exp([0.1j, 0.5j, 2j])
+    gains = np.vstack([z * C @ np.linalg.solve(z * np.eye(len(A)) - A, G) + D for z in points])
+    return _kernel(np.vstack([gains.real, gains.imag]) * (_TOLERANCE / (10 * _ROUGH)))
 
 
 def _zero_dynamics(A: Array, G: Array, C: Array, D: Array) -> tuple[Complex, Array, bool]:
@@ -159,7 +177,9 @@ def _lengths(columns: Array) -> Array:
 
 def _spell(zeros: Complex) -> str:
     rounded = np.round(zeros, 6) + 0.0
-    return listing(f"{z:.4g}" if z.imag else f"{z.real:.4g}" for z in rounded)
+    words = [f"{z:.4g}" if z.imag else f"{z.real:.4g}" for z in rounded if z]
+    at_origin = len(rounded) - len(words)
+    return listing(words + [f"{at_origin} at the origin"] * bool(at_origin))
 
 
 def refuse_unstable(model: Model, frame: Frame | None = None) -> None:

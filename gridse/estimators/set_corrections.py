@@ -13,11 +13,12 @@ from gridse.estimators.ellipsoids import Intersection
 from gridse.estimators.input_update import Joint, fit_readings
 from gridse.estimators.inputs import Augmented
 from gridse.estimators.strips import Strips
-from gridse.linalg.arrays import Array
+from gridse.linalg.arrays import Array, Mask
 from gridse.linalg.dense import spread, square_root, symmetric
 from gridse.models.series import Frame
 
 ROUNDING = 1e-9
+_PROJECTIONS = 40
 LIKELY = 4.0
 """The standard deviations over which a function is linearised, where the whole set is too wide."""
 
@@ -94,23 +95,36 @@ def through_gain(
     # No combination of the innovations can exceed what the set and the noise allow.
     limits, eye = noise.limit + error, np.eye(len(H))
     odd, off = np.abs(innovation) > limits, np.abs(residual) > limits
-    tests = np.vstack([residual, eye[odd], eye[off] - H[off] @ K])
+    tests = np.vstack(
+        [residual, _conflict(H, K, residual, limits), eye[odd], eye[off] - H[off] @ K]
+    )
     allowed = prior.around.reach(tests @ H) + noise.image(tests, error).reach()
     if (np.abs(tests @ innovation) > allowed + ROUNDING * np.abs(innovation).max()).any():
         return None
     return region._replace(whole_set=prior.whole_set and whole, strips=Strips(H, residual, limits))
 
 
+def _conflict(H: Array, K: Array, residual: Array, limits: Array) -> Array:
+    """The combination of the readings that is most likely to show that no state fits them all.
+
+    Accelerated projections move the state until every residual is within its limit. Where they
+    cannot, what sticks out is a combination that no state changes and the noise cannot reach.
+    """
+    before = ahead = residual
+    for turn in range(_PROJECTIONS):
+        excess = ahead - ahead.clip(-limits, limits)
+        if not excess.any():
+            return excess
+        fitted = ahead - (mended := H @ (K @ excess))
+        before, ahead = fitted, fitted + turn / (turn + 3) * (fitted - before)
+    return excess - mended
+
+
 def intersect(
     model: Augmented, prior: Region, frame: Frame, noise: NoiseBound, method: str
 ) -> Region | None:
     """The ellipsoid that a method puts around all states that fit; None if there are none."""
-    whiten = Whitener(reading_noise(model, prior.centre, frame, frame.present))
-    read = _reader(model, frame, whiten)
-    innovation = whiten(frame.z[frame.present]) - read(prior.centre[None])[0]
-    H = whiten(model.measure_jacobian(prior.centre, frame)[frame.present])
-    # Each meter in a box makes the ellipsoid around it wider, even one that can cut nothing off.
-    used = noise.joint | (prior.around.reach(H) + np.abs(innovation) > noise.limit)
+    read, H, innovation, used = _innovation(model, prior, frame, noise)
     if not used.any():
         return prior
     if method.startswith("selective") and not _is_news(prior, H[used], innovation[used], noise):
@@ -129,19 +143,39 @@ def intersect(
 
 
 def hold(
-    model: Augmented, guess: Array, known: Region, frame: Frame, noise: NoiseBound, method: str
+    model: Augmented, before: Array, known: Region, frame: Frame, noise: NoiseBound, method: str
 ) -> Region:
-    """A guess at the state, which a selective method corrects only if the readings hold news.
+    """The prediction from the estimate `before`, corrected only if the readings hold news.
 
-    The ellipsoid about the guess is the one around a set that is `known` to hold the state.
+    Its ellipsoid is the one around a set that is `known` to hold the state. Readings that drive
+    the transition, as its voltage drives a machine, are news if they jump: `known` then takes over.
     """
+    guess = model.transition(before[None], frame)[0]
     off = known.centre - guess
     cov = known.cov + np.outer(off, off)
     around = known.around.plus(BoundedSet.zonotope(off[:, None])).rounded(np.sqrt(cov.diagonal()))
     region = known._replace(centre=guess, around=around, cov=cov, corrected=False)
     if not frame.present.any():
         return region
+    foreseen = model.transition(before[None], frame.without(frame.present))[0]
+    if (foreseen != guess).any():
+        _, H, innovation, used = _innovation(model, region._replace(centre=foreseen), frame, noise)
+        if used.any() and _is_news(region, H[used], innovation[used], noise):
+            return known
     return intersect(model, region, frame, noise, method) or known
+
+
+def _innovation(
+    model: Augmented, prior: Region, frame: Frame, noise: NoiseBound
+) -> tuple[Callable[[Array], Array], Array, Array, Mask]:
+    """The whitened function, slope and innovation at the centre, and the meters worth using."""
+    whiten = Whitener(reading_noise(model, prior.centre, frame, frame.present))
+    read = _reader(model, frame, whiten)
+    innovation = whiten(frame.z[frame.present]) - read(prior.centre[None])[0]
+    H = whiten(model.measure_jacobian(prior.centre, frame)[frame.present])
+    # Each meter in a box makes the ellipsoid around it wider, even one that can cut nothing off.
+    used = noise.joint | (prior.around.reach(H) + np.abs(innovation) > noise.limit)
+    return read, H, innovation, used
 
 
 def _is_news(prior: Region, H: Array, innovation: Array, noise: NoiseBound) -> bool:

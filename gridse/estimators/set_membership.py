@@ -12,6 +12,7 @@ from gridse.estimators.bounded_sets import MARGIN, BoundedSet, linearisation_err
 from gridse.estimators.inputs import Augmented, input_covariance, is_size
 from gridse.estimators.kalman import gaussian
 from gridse.estimators.part_by_part import has_parts, start_parts, step_parts
+from gridse.estimators.process import demand_memory
 from gridse.estimators.set_corrections import (
     LIKELY,
     ROUNDING,
@@ -71,6 +72,10 @@ class SetMembership(Estimator):
         self.demand(np.ndim(self.input_bound) < 2, "input_bound", "a number or a list of them")
         self.demand(self.generators >= 0, "generators", "zero or more")
 
+    def prepare(self, model: Model) -> Model:
+        demand_memory(self.name, model)
+        return model
+
     def start(self, model: Model, frame: Frame) -> Belief:
         if has_parts(model):
             self.demand(np.ndim(self.process_noise) == 0, "process_noise", "one variance here")
@@ -118,8 +123,8 @@ class SetMembership(Estimator):
         full, known = replace(self, method="gain")._advance(joint, before, frame)
         held = known
         if full.status is not Status.RESTARTED:
-            guess = joint.transition(np.append(belief.mean, np.zeros(joint.p))[None], frame)[0]
-            held = hold(joint, guess, known, frame, self._noise, self.method)
+            last = np.append(belief.mean, np.zeros(joint.p))
+            held = hold(joint, last, known, frame, self._noise, self.method)
         off, value = held.centre - known.centre, joint.report(held.centre[None], frame)[0]
         cov, notes = known.cov + np.outer(off, off), {**full.notes, "corrected": held.corrected}
         if joint.p:

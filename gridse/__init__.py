@@ -32,6 +32,7 @@ _HOMES = {
     "study.settings": ["Study"],
     "study.result": ["load_result"],
     "study.recorded": ["estimate"],
+    "study.stabilising": ["design_stabiliser"],
     "study.checking": ["check"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

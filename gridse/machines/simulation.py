@@ -1,6 +1,6 @@
 """A transient, from rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from gridse.errors import ConvergenceError, InputError
 from gridse.linalg.arrays import Array
 from gridse.machines.cut import cut
-from gridse.machines.equations import FIELD, VALVE, signals
+from gridse.machines.equations import FIELD, FIELD_SET, VALVE, WIDTH, signals
 from gridse.machines.events import Event
 from gridse.machines.stages import Phasors, Timeline
 from gridse.machines.system import System
@@ -36,11 +36,14 @@ def simulate(
     events: Sequence[Event] = (),
     load_noise: float = 0.0,
     rng: np.random.Generator | None = None,
+    control: Callable[[Phasors], Array] | None = None,
 ) -> Trajectory:
     """Integrate by the classical Runge-Kutta method, in steps of 2 ms or less.
 
     With `load_noise`, each load's power wanders about its own by that share, as a standard
     deviation: a Gauss-Markov process that is held from one of the times to the next.
+
+    At each time `control` gives what to add (g,) to the exciters' setpoints until the next.
     """
     _check_limits(system)
     timeline = Timeline(system, cut(system), events, varying=load_noise > 0)
@@ -68,6 +71,8 @@ def simulate(
             )
         states.append(y.reshape(system.rest.shape).copy())
         reported.append(signals(timeline.at(now).machines, y)[0])
+        if control:
+            y[0, FIELD_SET::WIDTH] = system.rest[:, FIELD_SET] + control(seen[-1])
     phasors = Phasors(*(np.concatenate(part) for part in zip(*seen, strict=True)))
     return Trajectory(np.asarray(time), np.array(states), np.array(reported), phasors)
 

@@ -79,7 +79,7 @@ class GridModel(RotorModel):
 
     def prior(self, frame: Frame) -> Gaussian:
         """The power flow, turned to the measured angles and running at the measured frequency."""
-        system, wired, g = self.system, self._wired, len(self.chosen)
+        system, wired, g = self.system, self.wired, len(self.chosen)
         if not (present := frame.present & (wired.kind >= 0)).any():
             raise UnobservableError("No reading has arrived yet.")
         usual = wired.read(self.timeline.stages[0].phasors(self.rest[None]))[0]
@@ -121,15 +121,15 @@ class GridModel(RotorModel):
         own = np.diag(self.as_state(self.own_noise(start, y[0], min(shock, 1.0), frame.dt), walk))
         if not count:
             return own
-        jump = 9 * np.fmax(miss - 16 * noise, 0.0)[self._wired.kind < meter.F].max(initial=0.0)
+        jump = 9 * np.fmax(miss - 16 * noise, 0.0)[self.wired.kind < meter.F].max(initial=0.0)
         return own + self._crossing_noise((y[1:] - y[0]) / _NUDGE, jump, frame.dt)
 
     def measure(self, x: Array, frame: Frame) -> Array:
         phasors = self.timeline.at(frame.time).phasors(self.rows(x), self._reads_frequency)
-        return self._wired.read(phasors, frame.z)
+        return self.wired.read(phasors, frame.z)
 
     def measurement_noise(self, x: Array, frame: Frame) -> Array:
-        wired, (miss, noise) = self._wired, self._misses(x, frame)
+        wired, (miss, noise) = self.wired, self._misses(x, frame)
         unit = wired.per_unit(frame.z) ** 2
         variances = (frame.std**2 + wired.resolution(frame.z) ** 2) * unit
         if not self._crossing_count and (alarm := self._alarm(miss, noise)):
@@ -190,23 +190,24 @@ class GridModel(RotorModel):
 
     def _misses(self, x: Array, frame: Frame) -> tuple[Array, Array]:
         """Each reading's squared miss at x, and its variance, in per unit."""
-        unit = self._wired.per_unit(frame.z)
+        unit = self.wired.per_unit(frame.z)
         miss = ((frame.z - self.measure(x[None], frame)[0]) * unit) ** 2
         return miss, (frame.std * unit) ** 2 + _MODEL_FLOOR**2
 
     def _alarm(self, miss: Array, noise: Array) -> float:
         """How far the worst quarter of the phasor readings misses beyond chance, in variances."""
-        ratios, kind = miss / noise, self._wired.kind
+        ratios, kind = miss / noise, self.wired.kind
         ratios = np.sort(ratios[~np.isnan(ratios) & (kind >= 0) & (kind < meter.F)])
         return max(ratios[3 * (len(ratios) - 1) // 4] - 9.0, 0.0) if len(ratios) else 0.0
 
     def _finest(self, noise: Array, frame: Frame) -> float:
         """The variance of a voltage reading, which turns an alarm into a shock."""
-        voltages = frame.present & np.isin(self._wired.kind, [meter.V, meter.VA])
+        voltages = frame.present & np.isin(self.wired.kind, [meter.V, meter.VA])
         return float(np.median(noise[voltages])) if voltages.any() else 0.005**2
 
     @cached_property
-    def _wired(self) -> Probe:
+    def wired(self) -> Probe:
+        """The meters, of which those outside the known part are not used."""
         probe, circuit = self.probe, self.system.grid.circuit
         machine = probe.current - circuit.ends.size - circuit.size
         inside = self.part.solved[probe.voltage] & ((machine < 0) | np.isin(machine, self.chosen))
@@ -216,7 +217,7 @@ class GridModel(RotorModel):
 
     @cached_property
     def _reads_frequency(self) -> bool:
-        return bool((self._wired.kind == meter.F).any())
+        return bool((self.wired.kind == meter.F).any())
 
     @cached_property
     def _crossing_count(self) -> int:

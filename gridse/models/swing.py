@@ -7,7 +7,7 @@ Each bus holds one rotating mass, a generator or a load; a generator has a gover
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,8 @@ class SwingPart:
     """`load_4` is power drawn, `flow_1_5` power that enters bus 1 from 5, `angle_4` an angle."""
     from_whole: Array
     """(n + p, N): the states, then what crosses the cut, from the whole network's state."""
+    shafts: Array
+    """(n, g): the rates that extra power on each generator's shaft adds."""
 
     def sampled(
         self, measured: Sequence[str], dt: float, Q: ArrayLike, R: ArrayLike, P0: ArrayLike = 1.0
@@ -51,6 +53,12 @@ class SwingPart:
         C = np.eye(n)[[self.states.index(name) for name in measured]]
         model = LinearModel(step[:n, :n], C, Q, R, P0=P0, G=step[:n, n:])
         model.states, model.inputs = list(self.states), list(self.inputs)
+        return model
+
+    def controlled(self, measured: Sequence[str], dt: float, Q: ArrayLike, R: float) -> LinearModel:
+        """The `sampled` model, with extra power on the generators' shafts as its known inputs."""
+        model = self.sampled(measured, dt, Q, R)
+        model.B = replace(self, G=self.shafts).sampled(measured, dt, Q, R).G
         return model
 
 
@@ -70,8 +78,7 @@ class SwingNetwork:
         G = np.zeros((len(states), len(loads)))
         for column, bus in enumerate(loads):
             G[states.index(f"speed_{bus}"), column] = -1 / self.inertia[bus]
-        part = self.cut(buses)
-        return SwingPart(part.A, G, states, [f"load_{bus}" for bus in loads], part.from_whole)
+        return replace(self.cut(buses), G=G, inputs=[f"load_{bus}" for bus in loads])
 
     def cut(self, known: Sequence[int]) -> SwingPart:
         """The known buses, with what crosses the cut as inputs.
@@ -110,7 +117,10 @@ class SwingNetwork:
             if row in states and column in columns:
                 matrix[states.index(row), columns.index(column)] += value
         from_whole = np.array([*map(of_whole, states), *(crossing[name] for name in inputs)])
-        return SwingPart(matrix[:, :n], matrix[:, n:], states, inputs, from_whole)
+        driven = [bus for bus in known if bus in self.governors]
+        shafts = np.eye(n)[:, [states.index(f"speed_{bus}") for bus in driven]]
+        shafts = shafts / [self.inertia[bus] for bus in driven]
+        return SwingPart(matrix[:, :n], matrix[:, n:], states, inputs, from_whole, shafts)
 
     def _states(self, buses: Sequence[int]) -> list[str]:
         own = {True: ("valve", "power", "speed"), False: ("speed",)}

@@ -45,7 +45,7 @@ class TransientScenario(Scenario):
         else:
             plan = load_plan(study.meters, system.grid, options)
         model = settings.model_of(system, plan)
-        self.settings, true = settings, system.changed(settings.truth)
+        self.settings, self.system, true = settings, system, system.changed(settings.truth)
         self.true_system = true.changed(study.truth.true_values(true.parameters, study.seed))
         Timeline(self.true_system, cut(self.true_system), settings.events)  # Checks the events.
         steps = study.steps or max(round(settings.duration * settings.rate), 2)

@@ -1,0 +1,165 @@
+"""Stabilisers that act on the SISE estimate, after section 12.5 of Abooshahab's thesis.
+
+Stable SISE is a Kalman filter, so a linear-quadratic regulator on its estimate is an LQG
+controller, and one that needs a model of the known part alone. LQG guarantees no margins.
+McFarlane and Glover's method then takes the LQG loop as the shape to keep, and makes it robust.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gridse.analysis.control import StateSpace, compensator, regulator, robustify
+from gridse.analysis.plants import Plant, Problem
+from gridse.errors import InputError
+from gridse.estimators.steady_sise import steady_sise
+from gridse.linalg.arrays import Array
+from gridse.linalg.dense import square_root
+from gridse.models.linear import LinearModel
+
+_STRENGTH = 8.0
+"""The regulator's loop gain beside the mode that it moves best, if no control weight is given."""
+_BESIDE = 0.05
+_POINTS = 300
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StabiliserDesign:
+    """Three ways to run a plant: `none`, `lqg` and `loop-shaping`. All tables are of the plant."""
+
+    controllers: dict[str, StateSpace]
+    """Each has A, B, C and D, from the readings to the controls, in steps of `dt`."""
+    gamma: float
+    """On the model, the shaped loop stands errors of 1 / gamma in its coprime factors."""
+    control_weight: Array
+    """The one that was used."""
+    model: LinearModel
+    """What the design knows. `state_weight` refers to its `states`."""
+    _plant: Plant
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(index=False, float_format="{:.3g}".format)
+
+    @property
+    def dt(self) -> float:
+        """The seconds of a step."""
+        return self._plant.dt
+
+    def summary(self) -> pd.DataFrame:
+        """Each stabiliser's least damped mode, and its peaks of sensitivity if it is stable."""
+        worst = self.modes.drop_duplicates("stabiliser").set_index("stabiliser")
+        stable = (worst.damping_ratio > 0).rename("stable")
+        peaks = self.sensitivity.groupby("stabiliser")[["at_controls", "at_readings"]].max()
+        peaks = peaks.loc[stable.index].where(stable).add_prefix("peak_")
+        return pd.concat([stable, worst, peaks], axis=1).reset_index()
+
+    @cached_property
+    def modes(self) -> pd.DataFrame:
+        """All modes of each closed loop, the controller's too; the least damped come first."""
+
+        def of(controller: StateSpace) -> pd.DataFrame:
+            s = self._plant.linear.then(controller).closed().poles() / self.dt
+            ratio = np.where(np.abs(s) * self.dt > 1e-10, -np.cos(np.angle(s)), 0.0)
+            table = pd.DataFrame({"frequency_hz": s.imag / (2 * np.pi), "damping_ratio": ratio})
+            return table.assign(real_per_s=s.real).sort_values("damping_ratio")
+
+        return self._each(of)
+
+    @cached_property
+    def sensitivity(self) -> pd.DataFrame:
+        """By frequency, the largest singular values of (I - K G)^-1, (I - G K)^-1 and K G."""
+        highest, swings = 0.5 / self.dt, self.modes.frequency_hz[self.modes.damping_ratio < 0.7]
+        rates = np.hypot(self.modes.frequency_hz, self.modes.real_per_s / (2 * np.pi))
+        lowest = np.clip(rates.min() / 3, 1e-5 * highest, 1e-2 * highest)
+        hertz = np.union1d(np.geomspace(lowest, highest, _POINTS), swings[swings > lowest])
+        z = np.exp((1e-12 + 2j * np.pi * hertz) * self.dt)  # A pole may lie on the circle.
+        G = self._plant.linear.response(z)
+
+        def of(controller: StateSpace) -> pd.DataFrame:
+            K = controller.response(z)
+            columns = {
+                name: 1 / np.linalg.norm(np.eye(loop.shape[1]) - loop, -2, axis=(1, 2))
+                for name, loop in (("at_controls", K @ G), ("at_readings", G @ K))
+            }
+            gain = np.linalg.norm(K @ G, 2, axis=(1, 2))
+            return pd.DataFrame({"frequency_hz": hertz, **columns, "loop_gain": gain})
+
+        return self._each(of)
+
+    def simulate(self, inputs: ArrayLike | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """Each closed loop under the same noise: time, the plant's states and the controls.
+
+        `inputs` (steps, p) are the plant's unknown inputs; by default its own disturbance.
+        """
+        return self._each(lambda controller: self._plant.simulate(controller, inputs, seed))
+
+    def report(self, path: str | os.PathLike[str] = "stabiliser.html") -> Path:
+        """Write a page with the modes, the sensitivities and the simulation."""
+        # The pages are drawn from results, so they lie in a layer above this one.
+        page = import_module("gridse.report.stabiliser")
+        return page.write_report(self, self._plant, Path(path))
+
+    def _each(self, table: Callable[[StateSpace], pd.DataFrame]) -> pd.DataFrame:
+        tables = {name: table(controller) for name, controller in self.controllers.items()}
+        return pd.concat(tables, names=["stabiliser"]).reset_index(level=0).reset_index(drop=True)
+
+
+def design(
+    problem: Problem, state_weight: Any, control_weight: Any, input_variance: Any, slack: float
+) -> StabiliserDesign:
+    """Design on the problem's model. Settings that are None are the problem's own."""
+    model, plant = problem.model, problem.plant
+    assert model.B is not None
+    if not isinstance(slack, int | float) or not 1 < slack < np.inf:
+        raise InputError(f"slack must be a number above 1, such as 1.1, not {slack!r}.")
+    known, (n, q) = StateSpace.of(model.A, model.B, model.C), model.B.shape
+    W = _weight("state_weight", problem.state_weight if state_weight is None else state_weight, n)
+    V = _weight("control_weight", _effort(known, W) if control_weight is None else control_weight, q)
+    if np.linalg.eigvalsh(V)[0] <= 0:
+        raise InputError("control_weight must be positive for every control.")
+    size = problem.input_variance if input_variance is None else input_variance
+    filter_gain = steady_sise(model, input_variance=size).gain
+    try:
+        lqg = compensator(known, regulator(model.A, model.B, W, V), filter_gain)
+        # On its wider side the loop lacks rank, and its largest direction would hide the swings.
+        at_readings = len(model.C) < q
+        robust, gamma = robustify(lqg.then(known) if at_readings else known.then(lqg), slack)
+    except (np.linalg.LinAlgError, ValueError):
+        raise InputError(
+            "No stabiliser exists for this model: the controls cannot move a mode that does not "
+            "decay, or state_weight leaves out one that is undamped. Add a control, or weight."
+        ) from None
+    shaped = robust.then(lqg) if at_readings else lqg.then(robust)
+    idle = StateSpace.of(np.zeros((1, 1)), np.zeros((1, len(model.C))), np.zeros((q, 1)))
+    controllers = {"none": idle, "lqg": lqg, "loop-shaping": shaped}
+    return StabiliserDesign(controllers, gamma, V, model, plant)
+
+
+def _weight(name: str, value: Any, size: int) -> Array:
+    try:
+        return LinearModel(np.eye(size), np.eye(size), Q=value, R=1.0).Q
+    except InputError:
+        raise InputError(
+            f"{name} must be one number, {size} numbers, or a symmetric {size} x {size} matrix, "
+            "with nothing negative."
+        ) from None
+
+
+def _effort(known: StateSpace, W: Array) -> float:
+    """A control weight in the problem's own units, from the response beside each swing mode."""
+    poles = known.poles()
+    poles = poles[poles.imag > 0] if (poles.imag > 0).any() else np.append(poles, 0.1j)
+    poles = poles[np.abs(poles) > 1e-8]
+    beside = np.maximum(poles.real, 0) + _BESIDE * np.abs(poles) + 1j * poles.imag
+    reach = StateSpace.of(known.A, known.B, square_root(W).T).gain(np.exp(beside)).max()
+    if not reach > 0:
+        raise InputError("The controls move none of the weighted states: check B and state_weight.")
+    return float(reach / _STRENGTH) ** 2

@@ -85,8 +85,8 @@ class Screened(Estimator):
         return self.estimator.start(model, frame)
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
-        inner, after, memory = self.estimator, None, {}
-        if self._predicts:
+        inner, after, memory, predicts = self.estimator, None, {}, self._predicts(model)
+        if predicts:
             doubts = belief.memory.get(_MEMORY, np.zeros(len(frame.z)))
             first, suspects, memory[_MEMORY] = screen_prediction(
                 inner, model, belief, frame, doubts, self.false_alarm, self.bad_data == "reject"
@@ -99,7 +99,7 @@ class Screened(Estimator):
             notes = self._screen(DenseTest(model, frame, after.mean), frame)
         if after is None or notes["rejected"].any():
             out = notes["rejected"]
-            kept = frame.without(out) if self._predicts else _without(model, frame, out)
+            kept = frame.without(out) if predicts else _without(model, frame, out)
             after = inner.step(model, belief, kept)
         return replace(after, memory={**after.memory, **memory}, notes={**after.notes, **notes})
 
@@ -107,7 +107,7 @@ class Screened(Estimator):
         self, model: Model, series: Series, belief: Belief | None, uncertainty: bool
     ) -> Track | None:
         """On a grid, test all the steps at once, where the inner estimator takes them so."""
-        whole = hasattr(self.estimator, "run") and not self._predicts
+        whole = hasattr(self.estimator, "run") and not self._predicts(model)
         if not whole or not isinstance(model, TrackingModel):
             return None
         inner, test, z, std = self.estimator, GridTest(model), series.z, series.std
@@ -128,10 +128,11 @@ class Screened(Estimator):
             track = driver.run(model, kept, inner, belief, uncertainty=uncertainty)
         return replace(track, notes={**track.notes, **notes})
 
-    @property
-    def _predicts(self) -> bool:
-        """Whether the inner estimator's prediction is one Gaussian, not a choice of modes."""
-        return isinstance(self.estimator, KalmanFilter) and not hasattr(self.estimator, "modes")
+    def _predicts(self, model: Model) -> bool:
+        """Whether the inner estimator's prediction is one dense Gaussian, not a choice of modes."""
+        inner = self.estimator
+        plain = isinstance(inner, KalmanFilter) and not hasattr(inner, "modes")
+        return plain and not inner.is_sparse(model)
 
     def _from_track(self, test: GridTest, series: Series, track: Track) -> Residuals:
         """The residuals of a WLS run; without its fitted values, of the steps that need them."""

@@ -19,6 +19,8 @@ from gridse.models.series import Frame
 
 _ALIKE = 0.9999
 """Two directions with a cosine above this are the same."""
+_TETHER = 0.1
+"""The weight with which a filter that cannot see the whole state takes in the other's."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +29,8 @@ class MultiRate(Estimator):
 
     This is algorithm 10.1 of Abooshahab's thesis. The filters share the process noise, so their
     errors are correlated in a way that neither knows. Covariance intersection allows for that,
-    Bar-Shalom and Campo's formula as used there does not. Neither filter hears of the result.
+    Bar-Shalom and Campo's formula as used there does not. Neither filter hears of the other,
+    unless its own meters leave part of the state open.
     """
 
     name = "multi-rate"
@@ -42,7 +45,9 @@ class MultiRate(Estimator):
     criterion: Literal["determinant", "trace"] = "determinant"
     """What the weight of the intersection makes least."""
     between: Literal["propagate", "hold"] = "propagate"
-    """What becomes of the slow estimate between its readings. A held one may be overconfident."""
+    """What becomes of the slow estimate between its readings. A held one ages: its covariance
+    grows by all that the model says has happened since.
+    """
     common_only: bool = False
     """Fuse only what both observe, and take the rest from the one that does."""
 
@@ -74,9 +79,17 @@ class MultiRate(Estimator):
             return replace(only, memory=memory, notes={"fast_weight": float(not slow.any())})
         for name, others in ("fast", slow), ("slow", ~slow):
             memory[name] = inner.step(model, memory[name], frame.without(others))
+        for name, other, own in ("fast", "slow", ~slow), ("slow", "fast", slow):
+            if memory[name].status is not Status.OK and frame.present[own].any():
+                # What its meters leave open would drift, and its linearisation along with it.
+                pair = Pair(gaussian(memory[name]), gaussian(memory[other]))
+                mean, cov = pair.fused(1 - _TETHER, _TETHER)
+                memory[name] = replace(memory[name], mean=mean, cov=cov)
         if self.between == "propagate" or frame.present[slow].any() or memory["held"] is None:
-            memory["held"] = gaussian(memory["slow"])
-        fused, weight = self._fuse(gaussian(memory["fast"]), Gaussian(*memory["held"]), memory)
+            memory["held"] = memory["slow"].mean
+        mean, cov = gaussian(memory["slow"])
+        held = Gaussian(memory["held"], cov + np.outer(*[mean - memory["held"]] * 2))
+        fused, weight = self._fuse(gaussian(memory["fast"]), held, memory)
         status, reason = Status.OK, ""
         if not frame.present.any():
             status, reason = Status.PRIOR, "No reading arrived: this is the prediction alone."

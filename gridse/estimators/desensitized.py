@@ -28,7 +28,7 @@ from gridse.estimators.sensitivity_forms import (
     stability_bound,
     steady_gain,
 )
-from gridse.estimators.sensitivity_joint import joint_prediction, joint_update, nominal_mean, split
+from gridse.estimators.sensitivity_joint import joint_prediction, joint_update, split
 from gridse.estimators.sensitivity_settings import DesensitizedSettings
 from gridse.linalg.arrays import Array
 from gridse.models.base import Gaussian, Model, Outputs
@@ -96,16 +96,21 @@ class Desensitized(DesensitizedSettings):
 
     def predict(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         joint = self.joint(model, belief)[1]
-        centre = nominal_mean(joint, len(belief.mean))
-        drift, noise, memory = self.motion(model, replace(belief, mean=centre), frame)
+        (centre, _), s, errors = split(joint, len(belief.mean))
         prior, readings, present = _last_update(model, belief, frame)
         point = prior.mean if self.max_iterations == 1 else centre
         doubts, F = _doubts(model), model.transition_jacobian(centre, frame)
-        b = np.zeros_like(prior.sensitivity) if F is None else doubts.jacobians(point, frame)[0]
+        ahead, b, explained = model.transition(centre[None], frame)[0], np.zeros_like(s), 0.0
+        if F is not None:
+            b = doubts.moved(point, frame)
+            explained = doubts.explained(ahead, F @ s + b, errors, frame)
+        calmed = replace(frame, z=frame.z - explained)
+        drift, noise, memory = self.motion(model, replace(belief, mean=centre), calmed)
+        memory["explained"] = explained
         F = np.eye(len(centre)) if F is None else F
         S = model.noise_correlation(point, frame) if hasattr(model, "noise_correlation") else None
         dynamics = Dynamics(
-            model.transition(centre[None], frame)[0] + drift + F @ (prior.mean - centre),
+            ahead + drift + F @ (prior.mean - centre),
             F,
             b,
             noise,
@@ -129,14 +134,16 @@ class Desensitized(DesensitizedSettings):
 
     def update(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         joint = self.joint(model, belief)[1]
-        nominal, root = split(joint, len(belief.mean))
+        nominal = split(joint, len(belief.mean))[0]
         point, notes = belief.mean, {}
         if self.max_iterations > 1:
             fit = IEKF(max_iterations=self.max_iterations).update(model, Belief(*nominal), frame)
             point, notes = fit.mean, dict(fit.notes)
-        noise = reading_noise(model, nominal.mean, frame, frame.present)
+        calmed = replace(frame, z=frame.z - belief.memory.get("explained", 0.0))
+        noise = reading_noise(model, nominal.mean, calmed, frame.present)
         readings = self._readings(model, belief, point, noise, frame)
-        joint, log_likelihood = joint_update(joint.mean, root, readings)
+        dead_zone = _doubts(model).dead_zone if self.chosen == "learning" else 0.0
+        joint, log_likelihood = joint_update(joint, readings, dead_zone)
         updated = self.from_joint(model, belief, joint)
         own, prior = updated.memory[self.name], _moments(model, belief)
         if not self.two_step or self.max_iterations == 1 or hasattr(model, "noise_correlation"):

@@ -9,31 +9,43 @@ from gridse.linalg.dense import square_root, symmetric
 from gridse.models.base import Gaussian
 
 
-def nominal_mean(joint: Gaussian, n: int) -> Array:
-    """The states' mean, given that the parameters are right."""
+def split(joint: Gaussian, n: int) -> tuple[Gaussian, Array, Gaussian]:
+    """The states if the parameters are right, their sensitivity (n, p), and the parameters."""
     mean, cov = joint
-    return mean[:n] - cov[:n, n:] @ divide(mean[None, n:], cov[n:, n:])[0]
+    s = divide(cov[:n, n:], cov[n:, n:])
+    nominal = Gaussian(mean[:n] - s @ mean[n:], cov[:n, :n] - s @ cov[n:, :n])
+    return nominal, s, Gaussian(mean[n:], cov[n:, n:])
 
 
-def split(joint: Gaussian, n: int) -> tuple[Gaussian, Array]:
-    """The states given that the parameters are right, and a square root of the joint covariance."""
-    cov, root = joint.cov, np.zeros_like(joint.cov)
-    if len(cov) > n:
-        root[n:, n:] = square_root(cov[n:, n:])
-        root[:n, n:] = divide(cov[:n, n:], cov[n:, n:]) @ root[n:, n:]
-    nominal = cov[:n, :n] - root[:n, n:] @ root[:n, n:].T
-    root[:n, :n] = square_root(nominal)
-    return Gaussian(nominal_mean(joint, n), nominal), root
+def joint_update(
+    joint: Gaussian, readings: Readings, dead_zone: Array | float = 0.0
+) -> tuple[Gaussian, float]:
+    """The belief after the readings, and their log density, in Friedland's two stages.
 
-
-def joint_update(mean: Array, root: Array, readings: Readings) -> tuple[Gaussian, float]:
-    """The belief after the readings, and their log density."""
-    n, whiten = readings.H.shape[1], Whitener(readings.R)
-    correction = Correction(root, whiten(np.hstack([readings.H, readings.g])) @ root)
-    innovation = whiten(readings.innovation - readings.g @ mean[n:])
-    shift = correction.shift(innovation)
-    fit = correction.log_likelihood(shift, innovation - correction.slope @ shift, whiten)
-    return Gaussian(mean + root @ shift, correction.cov()), fit
+    A plain Kalman update corrects the nominal states and their sensitivity; its innovation then
+    tells of the parameters. One that moves it by less than `dead_zone` deviations learns nothing.
+    """
+    (x, cov), s, errors = split(joint, readings.H.shape[1])
+    whiten, root = Whitener(readings.R), square_root(cov)
+    states = Correction(root, whiten(readings.H) @ root)
+    innovation = readings.innovation + readings.H @ s @ errors.mean
+    both = whiten(np.column_stack([innovation, readings.H @ s + readings.g]))
+    shifts = states.shift(both)
+    x, s = x + root @ shifts[:, 0], s - root @ shifts[:, 1:]
+    # The prior's and the readings' residuals together are the innovation, whitened.
+    white = np.vstack([shifts, both - states.slope @ shifts])
+    left, slope = white[:, 0] - white[:, 1:] @ errors.mean, white[:, 1:]
+    cov, widening = states.cov(), 0.0
+    if len(errors.mean):
+        root = square_root(errors.cov)
+        found = Correction(root, (slope * (np.linalg.norm(slope, axis=0) >= dead_zone)) @ root)
+        shift = found.shift(left)
+        errors, left = Gaussian(errors.mean + root @ shift, found.cov()), left - found.slope @ shift
+        widening = np.log(found.factor.diagonal()).sum() + shift @ shift / 2
+    fit = states.log_likelihood(left[: len(shifts)], left[len(shifts) :], whiten) - widening
+    cross = s @ errors.cov
+    cov = np.block([[symmetric(cov + cross @ s.T), cross], [cross.T, errors.cov]])
+    return Gaussian(np.append(x + s @ errors.mean, errors.mean), cov), fit
 
 
 def joint_prediction(

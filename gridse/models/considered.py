@@ -1,6 +1,7 @@
 """The derivatives of a model by the parameters that are in doubt."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,14 @@ from gridse.linalg.arrays import Array
 from gridse.linalg.dense import spread
 from gridse.models.base import Gaussian, Model, Outputs
 from gridse.models.parameters import Neighbours
+from gridse.models.rotors import RotorModel
 from gridse.models.series import Frame
+
+_JUMP = 6.0
+"""A change in a reading, in its standard deviations, that is not noise."""
+_PLAUSIBLE = 3.0
+_EXCITED = 0.7
+"""The deviations by which doubling a parameter must move the readings; noise gives about 0.2."""
 
 
 class Doubts:
@@ -27,6 +35,44 @@ class Doubts:
             return np.zeros((len(x), 0)), np.zeros((len(frame.z), 0))
         moved, seen = self.model.parameter_jacobians(x, frame, self.names)
         return moved * self.std, seen * self.std
+
+    def moved(self, x: Array, frame: Frame) -> Array:
+        """The derivative (n, p) of `transition`, free of the noise in this frame's readings.
+
+        Readings may drive a transition, as a machine's terminal voltage does. Their noise would
+        then be in both this derivative and the innovation, and pass for a wrong parameter. So
+        what x explains of them stands in, except where they have plainly jumped.
+        """
+        expected = self.model.measure(x[None], frame)[0]
+        calm = np.abs(frame.z - expected) < _JUMP * frame.std
+        return self.jacobians(x, replace(frame, z=np.where(calm, expected, frame.z)))[0]
+
+    def explained(self, x: Array, s: Array, errors: Gaussian, frame: Frame) -> Array | float:
+        """The part (m,) of the readings' miss at x that the parameters' errors can account for.
+
+        A model of machines widens its noise when the readings surprise it. A miss that comes from
+        wrong parameters must not count there, or the very steps that show them would be wasted.
+        """
+        if not self._of_machines:
+            return 0.0
+        miss = np.nan_to_num(frame.z - self.model.measure(x[None], frame)[0])
+        if not (np.abs(miss) > _PLAUSIBLE * frame.std).any():
+            return 0.0
+        slope = self.model.measure_jacobian(x, frame) @ s + self.jacobians(x, frame)[1]
+        centre, reach = slope @ errors.mean, _PLAUSIBLE * spread(slope, errors.cov)
+        return np.clip(miss, np.minimum(centre - reach, 0), np.maximum(centre + reach, 0))
+
+    @cached_property
+    def dead_zone(self) -> Array | float:
+        """The least effect on the readings from which each parameter may be learnt.
+
+        A machine at rest tells nothing of its parameters, but the noise in its estimate looks like
+        movement, and learning from that would drift for as long as the rest lasts.
+        """
+        if not self._of_machines:
+            return 0.0
+        values = np.abs([self.model.parameters[name] for name in self.names])
+        return _EXCITED * self.std / np.maximum(values, self.std)
 
     def prior_jacobian(self, x: Array, frame: Frame) -> Array:
         """The derivative (n, p) of the prior's mean x, such as a machine's state of rest."""
@@ -65,6 +111,11 @@ class Doubts:
         direct = self.report_jacobian(x, frame)
         std = spread(np.hstack([model.report_jacobian(x, frame), direct]), joint.cov)
         return Outputs(model.report(x[None], frame)[0] + direct @ errors, std)
+
+    @property
+    def _of_machines(self) -> bool:
+        machines = isinstance(getattr(self.model, "nominal", self.model), RotorModel)
+        return machines and bool(self.names)
 
     @cached_property
     def _neighbours(self) -> Neighbours:

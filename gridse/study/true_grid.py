@@ -26,6 +26,7 @@ class TrueGrid:
         values = mismatch.true_values(grid_parameters(grid), seed) if wrong else {}
         self._grids = {frozenset[int](): with_grid_parameters(grid, values) if values else grid}
         self._events = [event for event in mismatch.events if event.changes]
+        self.meter_faults: list = []
         for event in self._events:
             for table, element, column in cells(grid, event.changes):
                 if (table, column) in DRIVEN:

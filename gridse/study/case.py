@@ -1,6 +1,8 @@
 """One study on its way into its folder: alone, or as a case of a sweep."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
@@ -26,9 +28,9 @@ class Case:
     agenda: Agenda
     result: Result
 
-    def __init__(self, study: Study, travels: bool, grid: Grid | None = None) -> None:
-        self.study, self._travels = study, travels
-        scenario = study.scenario(grid)
+    def __init__(self, study: Study, travels: bool, load: Callable[[Any], Grid]) -> None:
+        self.study, self._travels, self._load = study, travels, load
+        scenario = study.scenario(load(study.grid))
         self._left_out = {} if "estimators" in study.model_fields_set else _unfit(study, scenario)
         if self._left_out:
             self.study = study.but(
@@ -70,7 +72,7 @@ class Case:
         self.store = store
         if "shared" not in vars(self):
             with warnings.catch_warnings(action="ignore"):  # They were given the first time.
-                self._build(self.study.scenario())
+                self._build(self.study.scenario(self._load(self.study.grid)))
         scenario = self._job.scenario
         self.agenda = Agenda(store, pieces(scenario), self.methods, self.study.runs)
         if not self.agenda.finished:

@@ -1,5 +1,6 @@
 """Running a study or a sweep into a result folder, or going on with one that was cut off."""
 
+import copy
 import glob
 import os
 import shutil
@@ -15,6 +16,7 @@ from typing import Any
 
 from gridse.errors import GridseError, InputError
 from gridse.estimators.driver import one_thread
+from gridse.network.grid import Grid
 from gridse.network.loading import load_grid
 from gridse.study.agenda import Order
 from gridse.study.case import Case
@@ -36,6 +38,17 @@ class Numbered(str):
     """A folder's name that gets a number if it is taken, unless by the same study unfinished."""
 
 
+class _Reloader:
+    """Reads a grid once for consecutive cases. Each gets a copy, since they may run at once."""
+
+    _last: tuple[Any, Grid] | None = None
+
+    def __call__(self, source: Any) -> Grid:
+        if self._last is None or self._last[0] is not source:
+            self._last = source, load_grid(source)
+        return copy.deepcopy(grid := self._last[1], {id(grid.net): grid.net})
+
+
 def run_study(
     study: Study, out: str | os.PathLike[str] | None, overwrite: bool, progress: bool, pool: Pool
 ) -> Any:
@@ -46,7 +59,7 @@ def run_study(
 
 def _single(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) -> Result:
     with waiting(_PREPARING, progress):
-        case = Case(study, pool.travels)
+        case = Case(study, pool.travels, load_grid)
         store = _store(out, record := case.record(), overwrite)
         case.rehearse()
     with _claimed(store, record, overwrite, [case], progress) as advance:
@@ -75,13 +88,11 @@ def _sweep(study: Study, out: Any, overwrite: bool, progress: bool, pool: Pool) 
             raise InputError(f"Every case failed. The last: {reason}") from error
 
     numbers: dict[Case, int] = {}
-    source = grid = None
+    load = _Reloader()
     for number, one in enumerate(study.cases()):
         try:
             with waiting(f"Case {number + 1} of {len(table)}: {_PREPARING}", progress):
-                if one.grid is not source:
-                    grid, source = load_grid(one.grid), one.grid
-                (case := Case(one, pool.travels, grid)).rehearse()
+                (case := Case(one, pool.travels, load)).rehearse()
         except Exception as error:
             fail(number, error)
             continue

@@ -74,7 +74,11 @@ class Study(Settings):
         try:
             return cls(**settings)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            tables = (table for table in settings.values() if isinstance(table, dict))
+            astray = {name for table in tables for name in table} & set(cls.model_fields)
+            named = next((name for name in astray if repr(name) in str(error)), None)
+            hint = f" The study's own {named} must stand above the first [table]." if named else ""
+            raise InputError(f"{path}: {error}{hint}") from None
 
     def run(
         self,

@@ -1,6 +1,8 @@
 """Study files: TOML with a study's settings."""
 
+import re
 import tomllib
+import unicodedata
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,12 +24,12 @@ _FILES = ("grid", "meters", "profile", "machines")
 
 def read_toml(path: Path) -> dict[str, Any]:
     """A study file as it stands, if this release knows its format."""
+    text = re.sub(r"\r\n?", "\n", decode(path, read_bytes(path)))
+    text = re.sub(r"\A```.*|^```\s*\Z", "", text, flags=re.MULTILINE)  # Copied from Markdown.
     try:
-        table = tomllib.loads(decode(path, read_bytes(path)))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in quotes, and paths in single ones."
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}. {_remedy(text, error)}") from None
     about = table.get("gridse", {})
     if not isinstance(about, dict) or about.get("format", FORMAT) not in range(1, FORMAT + 1):
         raise InputError(
@@ -62,6 +64,15 @@ def about() -> dict[str, Any]:
 def names_a_file(setting: str) -> bool:
     """Whether a setting, perhaps with a dotted name, is one whose text may be a path."""
     return setting.rpartition(".")[2] in _FILES
+
+
+def _remedy(text: str, error: Exception) -> str:
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        line, column = map(int, place.groups())
+        if not (found := text.split("\n")[line - 1][column - 1 : column]).isascii():
+            name = unicodedata.name(found, "strange character").lower()
+            return f"There is a {name} there: type plain spaces, quotes and signs."
+    return "Put text in quotes, and paths in single ones."
 
 
 def _located(value: Any, folder: Path, name: str = "") -> Any:

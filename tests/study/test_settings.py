@@ -88,3 +88,37 @@ def test_a_default_estimator_that_refuses_the_grid_is_left_out_but_a_named_one_i
 def test_the_default_study_file_spells_out_the_defaults():
     written = gridse.Study.load(Path(__file__).parents[2] / "studies/default.toml")
     assert dict(written) == dict(gridse.Study(grid="1-MV-comm--0-sw", steps=672))
+
+
+FILE = '# Köln\ngrid = "case9"\nsteps = 7\n\n[noise]\nscale = 1.5\n'
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        FILE.encode("utf-8-sig"),
+        FILE.encode("utf-16"),
+        FILE.replace("\n", "\r").encode(),
+        f"```toml\n{FILE}```\n".replace("\n", "\r\n").encode(),
+    ],
+)
+def test_a_study_file_is_read_as_people_save_it(tmp_path, data):
+    (tmp_path / "a.toml").write_bytes(data)
+    assert gridse.Study.load(tmp_path / "a.toml") == gridse.Study(
+        grid="case9", steps=7, noise={"scale": 1.5}
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (FILE.replace("= 7", "=\N{NO-BREAK SPACE}7"), "line 3.*no-break space"),
+        (FILE.replace('"case9"', "\u201ccase9\u201d"), "line 2.*left double quotation mark"),
+        (FILE.replace('"case9"', "case9"), "line 2.*Put text in quotes"),
+        (FILE + "seed = 3", r"seed must stand above the first \[table\]"),
+    ],
+)
+def test_a_slip_in_a_study_file_is_named(tmp_path, text, message):
+    (tmp_path / "a.toml").write_bytes(text.encode())
+    with pytest.raises(gridse.InputError, match=message):
+        gridse.Study.load(tmp_path / "a.toml")

@@ -30,6 +30,7 @@ BUILT_IN = {
     "desensitized": "desensitized:Desensitized",
     "imm": "imm:IMM",
     "multi-area": "multi_area:MultiArea",
+    "multi-rate": "multi_rate:MultiRate",
 }
 ENTRY_POINTS = "gridse.estimators"
 

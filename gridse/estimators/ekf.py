@@ -19,6 +19,8 @@ from gridse.models.tracking import TrackingModel
 
 _MOST_DENSE = 500
 """With more states, a step with a dense covariance takes some tens of milliseconds."""
+_ROUNDING = 1e-11
+"""A step this small a share of the state is lost in rounding, however exact the readings."""
 _UNDAMPED = 8
 """Later steps are halved: under a wide prior Gauss-Newton swings about its fixed point."""
 
@@ -97,24 +99,25 @@ class IEKF(KalmanFilter):
         rows = slice(None) if present.all() else present
         x, shift, size = mean, np.zeros(len(mean)), np.inf
         correction: Correction | None = None
-        refactor = True
+        rate = min(0.3, 10 * self.tolerance)
         for iteration in range(1, self.max_iterations + 1):
             value, slope = model.measure_along(x, root, frame)
             residual, slope = whiten((frame.z - value)[rows]), whiten(slope[rows])
             gradient = slope.T @ residual - shift
-            if correction is None or refactor or not _shrinks(correction, gradient, size):
+            if correction is None or not _shrinks(correction, gradient, rate * size):
                 correction = Correction(root, slope)
             step = correction.solve(gradient) * (1.0 if iteration <= _UNDAMPED else 0.5)
-            shift, x = shift + step, x + root @ step
+            move = root @ step
+            shift, x = shift + step, x + move
             size, before = np.sqrt(abs(step @ gradient)), size
             next_size = size * min(1.0, size / before) if iteration > 1 else size
-            if next_size < self.tolerance or self.max_iterations == 1:
+            lost = np.abs(move).max() <= _ROUNDING * np.abs(x).max()
+            if next_size < self.tolerance or lost or self.max_iterations == 1:
                 fit = correction.log_likelihood(shift, residual - slope @ step, whiten)
                 notes = {"iterations": iteration}
                 return Belief(x, correction.cov(), belief.memory, log_likelihood=fit, notes=notes)
             if not np.isfinite(size):
                 break
-            refactor = size > 0.1 * before
         raise ConvergenceError(f"The iterated update did not converge in {iteration} iterations.")
 
 
@@ -126,9 +129,9 @@ def densely(estimator: Any) -> Any:
     return replace(estimator, covariance="dense")
 
 
-def _shrinks(stale: Correction, gradient: Array, size: float) -> bool:
-    """Whether a step by an old factorisation is well below the last one."""
-    return bool(stale.solve(gradient) @ gradient < (0.3 * size) ** 2)
+def _shrinks(stale: Correction, gradient: Array, to: float) -> bool:
+    """Whether a step by an old factorisation is that small, which shows that it still holds."""
+    return bool(stale.solve(gradient) @ gradient < to**2)
 
 
 @dataclass(frozen=True, kw_only=True)

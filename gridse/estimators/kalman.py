@@ -13,6 +13,7 @@ from gridse.linalg.arrays import Array
 from gridse.linalg.dense import symmetric
 from gridse.models.base import Gaussian, Model
 from gridse.models.series import Frame
+from gridse.models.tracking import TrackingModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +85,10 @@ def gaussian(belief: Belief) -> Gaussian:
 
 def _fall_back(model: Model, predicted: Belief, frame: Frame, cause: str) -> Belief:
     try:
-        mean, cov = static_estimate(model, frame, predicted.mean)
+        # A grid's own first guess comes from the frame, and so owes nothing to a spoilt belief.
+        on_grid = isinstance(model, TrackingModel)
+        start = model.prior(frame).mean if on_grid else predicted.mean
+        mean, cov = static_estimate(model, frame, start)
     except STEP_ERRORS as error:
         reason = f"{cause} WLS could not stand in: {error}"
         return replace(predicted, status=Status.FAILED, reason=reason)

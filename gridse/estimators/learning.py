@@ -17,6 +17,8 @@ _JUMP = 1e-3
 """The chance a step that it moves to any level at all."""
 _MEMORY = 400.0
 """The number of steps over which correlations are forgotten."""
+_WILDEST = 10.0
+"""A step counts for no more deviations than this, lest one wild frame be long remembered."""
 _MOST_TRUST = 0.7
 """The largest share of Q that rests on the correlations."""
 
@@ -71,6 +73,7 @@ class Correlations:
 
     def after(self, step: Array) -> "Correlations":
         """With one more step (n,), given in its expected standard deviations."""
+        step = np.clip(step, -_WILDEST, _WILDEST)
         count = self.count * (1 - 1 / _MEMORY) + 1
         return Correlations((1 - 1 / count) * self.moments + np.outer(step / count, step), count)
 

@@ -61,7 +61,7 @@ def run(
         gaps = model.observability.error(open_nodes[row])
         status[row] = Status.PRIOR.value
         reason[row] = f"The estimate rests on the prediction in part. {gaps}"
-    if (again := ~fit.converged & ~blind).any():
+    if (again := alone.converged & ~fit.converged & ~blind).any():
         fit.put(again, model.fitter.solve(z[again], std[again], uncertainty=uncertainty))
         status[again] = Status.FALLBACK.value
         reason[again] = "The update did not converge. WLS stands in."

@@ -15,6 +15,7 @@ from gridse.models.base import Gaussian, Model
 from gridse.models.series import Frame
 
 _CLOSE = 1e-3
+_HOPELESS = 1e4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,21 +67,29 @@ class UKF(KalmanFilter):
         shift, around, narrow = np.zeros(n), root, None
         for iteration in range(1, self.max_iterations + 1):  # noqa: B007
             line = self.regress(read, mean + root @ shift, around)
-            if outside := not np.isfinite(line.value).all():
-                # So wide a belief reaches past where the model holds: begin close to its mean.
+            bent = _bend(line, variances)
+            hopeless = iteration == 1 < self.max_iterations and bent > _HOPELESS * len(variances)
+            if outside := hopeless or not np.isfinite(bent):
+                # So wide a belief reaches past where a line is of use: begin close to its mean.
                 narrow = (np.eye(n) if narrow is None else narrow) / _CLOSE
                 around = around * _CLOSE
                 line = self.regress(read, mean + root @ shift, around)
-            bent = float((line.curvature**2).sum(axis=1) @ (1 / variances))
+                bent = _bend(line, variances)
             missed = line.curvature
             whiten = Whitener(noise if bent < 1e-12 else as_matrix(noise) + missed @ missed.T)
             slope = line.slope if narrow is None else line.slope @ narrow.T
             correction = Correction(root, whiten(slope))
             innovation = whiten(frame.z[present] - line.value + slope @ shift)
-            shift = correction.shift(innovation)
+            before, shift = shift, correction.shift(innovation)
+            moved = 0.0 if narrow is None else np.square(narrow.T @ (shift - before)).mean()
             around, narrow = correction.posterior_root(), correction.factor
-            if bent < 0.1 * len(variances) and not outside:
+            if bent < 0.1 * len(variances) and moved < 9 and not outside:
                 break
         fit = correction.log_likelihood(shift, innovation - correction.slope @ shift, whiten)
         x, notes = mean + root @ shift, {"iterations": iteration}
         return Belief(x, around @ around.T, belief.memory, log_likelihood=fit, notes=notes)
+
+
+def _bend(line: Regression, variances: Array) -> float:
+    """What the line misses of all the readings, in their variances."""
+    return float((line.curvature**2).sum(axis=1) @ (1 / variances))

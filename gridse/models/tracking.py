@@ -26,6 +26,8 @@ Coordinates = Literal["injections", "voltages"]
 
 _GIVEN = np.array([["p", "q"], ["p", "v"], ["va", "v"]], dtype=object)
 _NAMES = {"p": "p_mw", "q": "q_mvar", "v": "vm_pu", "va": "va_radian"}
+_MOST_PU = 3.0
+"""Readings that only fit a higher voltage are nothing for a filter to remember."""
 _WIDE = 3.0
 """A prior this many times the states' `scale` says next to nothing."""
 
@@ -152,6 +154,8 @@ class TrackingModel(GridParameters, Model):
     def fit_near(self, z: Array, std: Array, near: Array, tolerance: float = 1e-8) -> Fit:
         """The states, from readings (T, m) and a wide prior about `near` that fills any gaps."""
         fit = self._state_fitter.solve(*_with_prior(z, std, near, self.width), tolerance=tolerance)
+        absurd = np.abs(fit.voltage[:, self.ports.circuit.slack]).max(axis=1) > _MOST_PU
+        fit.voltage[absurd] = fit.value[absurd] = np.nan
         angles = self.state_kind == "va"
         turns = np.rint((near[..., angles] - fit.value[:, angles]) / (2 * np.pi))
         fit.value[:, angles] += 2 * np.pi * turns

@@ -10,6 +10,7 @@ from gridse.report.error_plots import (
     ranking,
 )
 from gridse.report.modes import mode_probabilities
+from gridse.report.stabiliser import closed_loop, sensitivity, swing_modes
 from gridse.report.sweep_page import sweep
 from gridse.report.time_plots import step_status, trace, triggers
 
@@ -17,14 +18,17 @@ __all__ = [
     "area_map",
     "calibration",
     "diagnoses",
+    "closed_loop",
     "error_by_element",
     "error_distribution",
     "error_map",
     "error_over_time",
     "mode_probabilities",
     "ranking",
+    "sensitivity",
     "step_status",
     "sweep",
+    "swing_modes",
     "trace",
     "traffic",
     "triggers",

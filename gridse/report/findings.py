@@ -105,7 +105,10 @@ def cautions(result: Result) -> list[str]:
 
 
 def troubles(result: Result) -> pd.DataFrame:
-    """The steps that did not go as usual: estimator, status, steps, first and reason."""
+    """The steps that did not go as usual: estimator, status, steps, first and reason.
+
+    Estimators with the very same trouble share a row.
+    """
     rows = []
     for label, score in result.scores.items():
         for trouble in sorted(score.troubles.values(), key=lambda t: -t.count):
@@ -114,7 +117,9 @@ def troubles(result: Result) -> pd.DataFrame:
             first = moment(result.time[trouble.first])
             rows.append((who, words, trouble.count, first, trouble.reason))
     table = pd.DataFrame(rows, columns=["estimator", "status", "steps", "first", "reason"])
-    return table.drop_duplicates(["estimator", "status", "first", "reason"])
+    table = table.drop_duplicates(["estimator", "status", "first", "reason"])
+    alike = table.groupby(["status", "steps", "first", "reason"], sort=False)
+    return alike.estimator.agg(", ".join).reset_index()[table.columns]
 
 
 def notes(result: Result, averages: bool = True) -> dict[str, list[str]]:

@@ -159,10 +159,12 @@ def _aligned(one: Comparison, quantity: str, error: bool) -> Comparison:
 
 
 def _fit(ax: Axes, traces: Iterable[Comparison]) -> None:
-    """Show every value and most of each band: the wide one of a first step would flatten all."""
+    """Show every value and most of each band: the wide one of a few steps would flatten all."""
     ends: list[float] = []
     for one in traces:
-        half = np.nan if one.half_width is None else one.half_width
+        half = np.full(1, np.nan) if one.half_width is None else one.half_width
+        if np.isfinite(half).any():
+            half = np.minimum(half, 4 * np.median(half[np.isfinite(half)]))
         edges = (one.value - half, 0.03), (one.value + half, 0.97)
         for values, shares in [(one.truth, [0, 1]), (one.value, [0, 1]), *edges]:
             if (known := np.isfinite(values)).any():

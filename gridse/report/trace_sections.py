@@ -94,14 +94,17 @@ def bounds(result: Result) -> Section:
         share = percent(score.notes["corrected"].total / score.steps)
         blocks.append(Lead(f"{label} corrected its prediction at {share} of the steps."))
     rows = [
-        (label, with_unit(title_of(q), q), percent(s["coverage"]), e.half_width, s["rmse"])
+        (
+            *(label, with_unit(title_of(q), q), percent(s["coverage"])),
+            *(e.bounds.quantile(0.5), e.half_width, s["rmse"]),
+        )
         for label in result.estimators
         for q in quantities
         for e in errors_in(result, q, label).values()
         if e.bounded and (s := e.summary())
     ]
     if rows:
-        columns = ["Estimator", "Quantity", "Truth within", "Mean half-width", "RMSE"]
+        columns = ["Estimator", "Quantity", "Truth within", "Median half-width", "Mean", "RMSE"]
         caption = "The bounds, which are guaranteed as long as the noise keeps within its own."
         blocks.append(Table(pd.DataFrame(rows, columns=columns), caption))
         labels = list(dict.fromkeys(row[0] for row in rows))[:_MOST_ESTIMATORS]

@@ -70,10 +70,12 @@ class Errors:
     def __init__(self, elements: pd.DataFrame, steps: int, runs: int = 1) -> None:
         self.elements = elements
         """The rows of element_type, element and quantity, indexed by their columns in a piece."""
-        self._counts = np.zeros((3, len(EDGES) - 1), dtype=np.int64)
+        self._counts = np.zeros((4, len(EDGES) - 1), dtype=np.int64)
         self.absolute, self.relative = Histogram(self._counts[0]), Histogram(self._counts[1])
         self.normalised = Histogram(self._counts[2])
         """Errors over their stated standard deviations, or over their bounds."""
+        self.bounds = Histogram(self._counts[3])
+        """The half-widths of guaranteed bounds, where the truth is known and they are not zero."""
         self.bounded = False
         """Whether `coverage` is of guaranteed bounds, rather than of the 95 % band."""
         self._columns = np.array(elements.index, dtype=np.int64)
@@ -92,6 +94,9 @@ class Errors:
         gather(*tables, self._columns, self._is_angle, reach, *sums)
         self._by_step[piece.first : piece.first + len(rows)] += rows
         self._by_run[run] += rows.sum(axis=0)
+        if piece.bound is not None:
+            widths = piece.bound[:, self._columns][~np.isnan(piece.truth[:, self._columns])]
+            self._counts[3] += np.histogram(np.minimum(widths[widths > 0], EDGES[-1]), EDGES)[0]
 
     @property
     def by_element(self) -> Array:

@@ -80,6 +80,9 @@ def test_every_figure_equals_a_plain_computation(tmp_path):
             half = rows.bound if "bound" in rows else norm.ppf(0.975) * rows["std"]
             assert ours.coverage == pytest.approx((size <= half)[size > 1e-10].mean())
             gathered = result.errors(label)[quantity]
+            if "bound" in rows:
+                median = half[half > 0].quantile(0.5, "lower")
+                assert gathered.bounds.quantile(0.5) == pytest.approx(median, rel=0.02)
             by_element = rows.groupby(KEY, sort=False).error.agg(rms)
             np.testing.assert_allclose(gathered.by_element, by_element)
             np.testing.assert_allclose(gathered.by_run, rows.groupby("run").error.agg(rms))

@@ -76,7 +76,7 @@ def measure(system: System, row: str, steps: int, seed: int = 0) -> tuple[np.nda
     return 1e5 * (error**2).mean(axis=0), np.mean(result.notes.get("corrected", 1.0)), held
 
 
-def main(steps: int = 50_000) -> None:
+def main(steps: int = 20_000) -> None:
     for name, system in SYSTEMS.items():
         for row, published in system.table.items():
             errors, share, held = measure(system, row, steps)

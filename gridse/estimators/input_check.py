@@ -115,7 +115,7 @@ def _matrices(model: Model, frame: Frame | None) -> tuple[Array, Array, Array, A
         read = slice(None) if frame is None else frame.present
         return model.A, model.G, model.C[read], model.D[read]
     assert frame is not None, "a nonlinear model is checked at an operating point"
-    augmented, x = Augmented(model, frame, persistent=False), model.prior(frame).mean
+    augmented, x = Augmented(model, frame, persistent=False), model.prior(frame)[0]
     n = augmented.n
     F = augmented.transition_jacobian(np.concatenate([x, np.zeros(augmented.p)]), frame)
     H = augmented.measure_jacobian(np.concatenate([x, augmented.usual.mean]), frame)[frame.present]

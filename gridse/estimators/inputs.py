@@ -55,7 +55,7 @@ class Augmented(Model):
         self.n, self.p = len(model.states), len(inputs)
         self.states = [*model.states, *inputs]
         nothing = Gaussian(np.zeros(0), np.zeros((0, 0)))
-        self.usual = self.model.input_prior(frame) if inputs else nothing
+        self.usual = Gaussian(*self.model.input_prior(frame)) if inputs else nothing
         self.held = np.asarray(getattr(model, "input_states", ()), dtype=int)
         lasting = getattr(model, "input_time_constants", None) if persistent else None
         self.rho = np.zeros(self.p) if lasting is None else np.exp(-frame.dt / np.asarray(lasting))

@@ -80,7 +80,7 @@ class SetMembership(Estimator):
         if has_parts(model):
             self.demand(np.ndim(self.process_noise) == 0, "process_noise", "one variance here")
             return start_parts(model, frame, self._begin)
-        prior = model.prior(frame)
+        prior = Gaussian(*model.prior(frame))
         if self.method != "gain":
             self._refuse_unbounded(Augmented(model, frame), prior.mean, frame)
         return self._begin(prior)
@@ -224,7 +224,7 @@ class SetMembership(Estimator):
         self, joint: Augmented, predicted: Region, frame: Frame, remembers: bool
     ) -> tuple[Region, str]:
         """Widen the prediction by the prior until the readings fit; failing that, the noise."""
-        prior = joint.widen(joint.model.prior(frame).cov)
+        prior = joint.widen(joint.model.prior(frame)[1])
 
         def attempt(growth: float, widen: float) -> Region | None:
             wide = self._disturbed(

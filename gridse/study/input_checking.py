@@ -50,6 +50,8 @@ def check_inputs(
             "pass one step's readings as y."
         )
     z = np.array(y, dtype=float, ndmin=2)[0]
+    if isinstance(model, LinearModel) and len(z) != len(model.C):
+        raise InputError(f"y has {len(z)} readings, but the model has {len(model.C)} meters.")
     known = None if u is None else np.array(u, dtype=float, ndmin=2)[0]
     frame = Frame(z, np.broadcast_to(np.array(std, dtype=float), z.shape), dt=dt, u=known)
     return check_model(model, frame, inputs)

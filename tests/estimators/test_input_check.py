@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import eigvals
 
-from gridse import check_inputs
+from gridse import InputError, Model, check_inputs
 from gridse.models.linear import LinearModel
 
 
@@ -60,3 +60,36 @@ def test_a_mode_that_no_meter_sees_must_die_out(pole, detectable):
     check = check_inputs(model(np.diag([0.5, pole]), [[1, 0]], [1, 0]))
     assert check.detectable == detectable
     assert bool(check.instability) != detectable
+
+
+class Twins(Model):
+    """Two inputs that push one state alike, seen through a curve."""
+
+    states, inputs = ("x",), ("left", "right")
+
+    def prior(self, frame):
+        return np.ones(1), np.eye(1)
+
+    def input_prior(self, frame):
+        return np.zeros(2), np.eye(2)
+
+    def driven_transition(self, x, d, frame):
+        return 0.5 * x + np.sin(d[:, :1] + 2 * d[:, 1:])
+
+    def driven_measure(self, x, d, frame):
+        return np.exp(x)
+
+
+def test_a_nonlinear_model_is_checked_at_its_first_readings():
+    check = check_inputs(Twins(), y=[2.7])
+    assert np.abs(check.lost[:, 0]) == pytest.approx(np.array([2, 1]) / np.sqrt(5))
+    assert (check.rank, check.instability) == (1, "")
+    with pytest.raises(InputError, match="readings as y"):
+        check_inputs(Twins())
+
+
+def test_a_missing_reading_leaves_its_meter_out():
+    both = model([[0.9, -0.2], [1, 0]], [[1, -2], [0, 1]], [1, 0])
+    assert check_inputs(both, y=[0.0, np.nan]).zeros == pytest.approx([2])
+    with pytest.raises(InputError, match="2 meters"):
+        check_inputs(both, y=[0.0])

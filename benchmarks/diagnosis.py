@@ -19,6 +19,7 @@ CLASSES = {
     "pretended loads": "falsified",
     "replay": "falsified",
 }
+GRIDS = ("case118", "scada", 100), ("case30", "full", 50), ("case39", "scada", 50)
 _ONSET = 16
 
 
@@ -27,6 +28,7 @@ def trials(name: str, count: int, seed: int = 0, **settings: Any) -> pd.DataFram
 
     Each has its own noise, loads and time of year. Meter, line and area are drawn at random.
     """
+    # The diagnosis makes its own fits, so the cheapest local estimator will do.
     method, rng, rows = MultiArea(estimator="wls", diagnose=True), np.random.default_rng(seed), []
     model = method.prepare(simulated(name, 1, **settings)[0].model)
     split = GridSplit(model, None)
@@ -41,19 +43,8 @@ def trials(name: str, count: int, seed: int = 0, **settings: Any) -> pd.DataFram
             series = scenario.series(scenario.truth(_ONSET, _ONSET + 1), 0)
             step = run(model, series, method, belief, uncertainty=False).steps.iloc[0]
             right = step.diagnosis == CLASSES[kind] and step.suspect_area in areas
-            rows.append(
-                (
-                    kind,
-                    step.diagnosis,
-                    right,
-                    events,
-                    areas,
-                    step.suspect_area,
-                    step.suspects,
-                    step.disagreement,
-                )
-            )
-    return pd.DataFrame(rows, columns=["happened", "verdict", "right", "e", "a", "sa", "s", "d"])
+            rows.append((kind, step.diagnosis, right))
+    return pd.DataFrame(rows, columns=["happened", "verdict", "right"])
 
 
 def _drawn(kind: str, split: GridSplit, rng: np.random.Generator) -> tuple[Any, list[str]]:
@@ -100,6 +91,6 @@ def confusion(found: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     """Print a matrix for each grid."""
-    for name, meters in ("case118", "scada"), ("case118", "full"), ("case39", "scada"):
+    for name, meters, count in GRIDS:
         print(f"{name}, {meters} meters")
-        show(confusion(trials(name, 100, meters=meters)).reset_index().to_dict("records"))
+        show(confusion(trials(name, count, 1, meters=meters)).reset_index().to_dict("records"))

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtri
 
 from gridse.errors import ConvergenceError
-from gridse.linalg.arrays import Array, Indices
+from gridse.linalg.arrays import Array, Indices, Mask
 from gridse.linalg.dense import solve_lower
 from gridse.measurements.fit import Fitter
 from gridse.measurements.function import Readout, side_by_side
@@ -23,6 +23,8 @@ _DOUBT = 0.003
 """A cause that frees more readings than another must explain more than they would by chance."""
 _UNCHECKED = 1e-5
 """An error of which the residuals show less than this share goes unseen."""
+EDGE = 0.15
+"""The share of a misfit that a hint is worth, since linearising blurs the choice by as much."""
 _MEMORY = 30
 _UNUSUAL = 9.0, 100.0
 """A state's squared change, over its usual one, counts from the first of these up to the second."""
@@ -43,6 +45,8 @@ class Cause(NamedTuple):
     verdict: Verdict
     label: str
     rows: Indices
+    flows: tuple[int, ...] = ()
+    """Of a branch, the meters that would read nothing if it were open."""
 
 
 class Audit(NamedTuple):
@@ -59,6 +63,8 @@ class Audit(NamedTuple):
     """The quantities on the border are off by border_root e."""
     state: Array
     state_root: Array
+    idle: Mask
+    """(r,) which readings are as good as zero."""
 
     @property
     def misfit(self) -> float:
@@ -95,7 +101,8 @@ class Habit(NamedTuple):
     def surprise(self, state: Array, variance: Array, step: int) -> float:
         """How unusual some states would be, on the scale of chi-squared."""
         squares = (state - self.state) ** 2 / ((step - self.step) * self.change + variance)
-        return float((squares.clip(*_UNUSUAL) - _UNUSUAL[0]).sum())
+        few, many = squares.clip(*_UNUSUAL) - _UNUSUAL[0], squares.clip(0, _UNUSUAL[1]) - 2
+        return float(max(few.sum(), many.sum() - _UNUSUAL[0]))
 
 
 class Auditor:
@@ -159,6 +166,7 @@ class Auditor:
             solve_lower(upper.T, reported.T).T,
             fitted[own],
             basis[own] * std[own, None],
+            np.abs(z) < 4 * std,
         )
 
     def explain(
@@ -173,7 +181,8 @@ class Auditor:
 
         The misfit on the border has the gradient 2 `pull` and the curvature 2 `firmness` in the
         area's quantities there. With g and W half of those of the whole misfit in some readings,
-        freeing these explains g' W^-1 g. Causes that leave the states as usual rank higher.
+        freeing these explains g' W^-1 g. Causes that leave the states as usual rank higher, and
+        so does a branch that carries nothing.
         """
         reach = audit.basis @ audit.border_root.T
         gradient, found = audit.residual + reach @ pull, []
@@ -190,7 +199,9 @@ class Auditor:
             for i in np.flatnonzero(gain > cost):
                 moves = audit.state_root @ basis[i].T @ root[i]
                 after = audit.state - moves @ white[i], audit.variance + (moves**2).sum(axis=1)
-                found.append((temper * gain[i] - cost[i] - surprise(*after), causes[i]))
+                opened = bool(causes[i].flows) and audit.idle[list(causes[i].flows)].all()
+                worth = temper * gain[i] * (1 + EDGE * opened)
+                found.append((worth - cost[i] - surprise(*after), causes[i]))
         if not found:
             return None
         score, cause = max(found, key=lambda pair: pair[0])
@@ -217,9 +228,11 @@ class Auditor:
         balance[self.meters + self._zeros] = True
         for (kind, label), ends in grid.branch_ends.groupby(["element_type", "element"]):
             upset = balance & np.isin(node, grid.circuit.ends[ends.end.to_numpy() // 2])
-            upset[: self.meters] |= flow & (meters.element_type == kind) & (meters.element == label)
+            own = flow & (meters.element_type == kind) & (meters.element == label)
+            upset[: self.meters] |= own
             if upset.any():
-                yield Cause(Verdict.FAULT, f"{kind} {label}", np.flatnonzero(upset))
+                sizes = tuple(np.flatnonzero(own & (meters.measurement_type != "ia")).tolist())
+                yield Cause(Verdict.FAULT, f"{kind} {label}", np.flatnonzero(upset), sizes)
         for at in np.unique(model.state_node[self._zeros]):
             rows = self.meters + np.flatnonzero(model.state_node == at)
             yield Cause(Verdict.FAULT, f"bus {grid.buses[ports.bus[at]]}", rows)

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import chdtri
 
 from gridse.errors import ConvergenceError
-from gridse.estimators.exchange.audit import Audit, Auditor, Habit, Verdict, price
+from gridse.estimators.exchange.audit import EDGE, Audit, Auditor, Habit, Verdict, price
 from gridse.estimators.exchange.boundary import TURN
 from gridse.estimators.exchange.post import Post, wrapped
 from gridse.linalg.arrays import Array, Indices, Mask
@@ -53,6 +53,8 @@ class _Comparison(NamedTuple):
     gap: Array
     cov: Array
     leeway: Array
+    mean: Array
+    """Of the two neighbours' estimates."""
 
     def weight(self, used: Mask) -> Array:
         """The inverse covariance of the differences in use, with zeros for the others."""
@@ -95,6 +97,7 @@ class Diagnosis:
         flow = 1e-4 * np.median(split.whole.grid.rating)
         self._leeway = pairs.quantity.map(_LEEWAY).fillna(flow).to_numpy(float) ** 2
         self._angles = (pairs.quantity == "va_degree").to_numpy()
+        self._ties = pairs.groupby(["tie", "area"]).indices
         self._voltages = (pairs.element_type == "bus").to_numpy()
 
     def step(self, memory: dict[str, Any], frame: Frame, post: Post) -> dict[str, Any]:
@@ -156,11 +159,12 @@ class Diagnosis:
         inquiry.used &= ~self._signs[area].any(axis=1)
 
     def _compare(self, inquiry: _Inquiry) -> _Comparison:
-        gap, cov = np.zeros(len(self._pairs)), np.diag(self._leeway)
+        (gap, mean), cov = np.zeros((2, len(self._pairs))), np.diag(self._leeway)
         for area, audit in inquiry.audits.items():
             root = self._signs[area] @ np.hstack([audit.border_root, self._turns[area]])
             gap, cov = gap + self._signs[area] @ audit.border, cov + root @ root.T
-        return _Comparison(wrapped(gap, self._angles), cov, self._leeway)
+            mean = mean + np.abs(self._signs[area]) @ audit.border / 2
+        return _Comparison(wrapped(gap, self._angles), cov, self._leeway, mean)
 
     def _candidates(
         self, inquiry: _Inquiry, habits: Mapping[int, Habit], post: Post
@@ -172,10 +176,11 @@ class Diagnosis:
         usual = whole[1] + sum(audit.freedom for audit in inquiry.audits.values())
         temper = _GROSS / max(total - usual, _GROSS)
 
-        def worth(pairs: Mask, count: int) -> float:
+        def worth(pairs: Mask, count: int, edge: float) -> float:
             gain, rank = whole - comparison.test(used & ~pairs)
             enough = gain > chdtri(max(rank, 1.0), self._chance / count)
-            return float(temper * gain - price(count, rank, self._chance)) if enough else -np.inf
+            score = temper * gain * (1 + edge) - price(count, rank, self._chance)
+            return float(score) if enough else -np.inf
 
         for area, audit in inquiry.audits.items():
             sign, surprise = self._signs[area], _surprise(habits.get(area), post.step)
@@ -186,17 +191,19 @@ class Diagnosis:
                     score, cause = best
                     yield _Candidate(score, Finding(cause.verdict, area, cause.label), cause.rows)
             pairs = sign.any(axis=1)
-            if self._passes(audit) and (score := worth(pairs, 1)) > -np.inf:
+            # Readings that are false enough to upset a border seldom leave the states as usual.
+            odd = surprise(audit.state, audit.variance)
+            score = worth(pairs, 1, -EDGE * np.exp(-odd / _HABIT))
+            if self._passes(audit) and score > -np.inf:
                 finding = Finding(Verdict.FALSIFIED, area, f"readings of {self.split.names[area]}")
-                yield _Candidate(
-                    score + surprise(audit.state, audit.variance), finding, None, pairs
-                )
+                yield _Candidate(score + odd, finding, None, pairs)
         # Both sides of an open tie find that it carries nothing, and differ in the voltages alone.
-        ties = self._pairs.groupby("tie").area.first()
-        for tie, area in ties.items():
-            pairs = (self._pairs.tie == tie).to_numpy() & self._voltages
-            if (pairs & used).any() and (score := worth(pairs, len(ties))) > 0:
-                yield _Candidate(score, Finding(Verdict.FAULT, area, str(tie)), None, pairs)
+        idle = np.abs(comparison.mean) < 4 * np.sqrt(comparison.cov.diagonal())
+        for (tie, area), rows in self._ties.items():
+            pairs = np.isin(np.arange(len(used)), rows) & self._voltages & used
+            opened = idle[rows][~self._voltages[rows]].all()
+            if pairs.any() and (score := worth(pairs, len(self._ties), EDGE * opened)) > 0:
+                yield _Candidate(score, Finding(Verdict.FAULT, area, tie), None, pairs)
 
     def _passes(self, audit: Audit) -> bool:
         return _excess(audit.misfit, audit.freedom, self._chance) <= 1

@@ -59,6 +59,12 @@ class StateSpace(NamedTuple):
         return np.log(z[(z.imag >= 0) & (np.abs(z) > 1e-6)])
 
 
+def washout(size: int, rate: float) -> StateSpace:
+    """On each of some signals, a high-pass filter that forgets at a rate per step, if any."""
+    kept, eye = np.exp(-rate), np.eye(size)
+    return StateSpace(kept * eye * (rate > 0), (1 - kept) * eye, -eye, eye)
+
+
 def regulator(A: Array, B: Array, W: Array, V: Array) -> Array:
     """The K for which u = -K x gives the least sum of x' W x + u' V u."""
     cost = solve_discrete_are(A, B, W, V)

@@ -24,8 +24,6 @@ from gridse.models.electromechanical import GridModel
 from gridse.models.linear import LinearModel
 from gridse.models.series import Frame
 
-WASHOUT = 10.0
-"""The seconds in which a steady control fades, so that it leaves the voltages to the exciters."""
 LIMIT = 0.05
 """On a control, in per unit of voltage, for a machine with no `pss_limit_pu`."""
 
@@ -79,11 +77,10 @@ class GridPlant(Plant):
         system, time = self.whole.system, self.dt * np.arange(self.steps)
         loads, noise = np.random.default_rng(seed).spawn(2)
         limit = np.nan_to_num(system.machines["pss_limit_pu"][self.steered], posinf=LIMIT)
-        law, given = controller.then(_washout(len(limit), self.dt)), []
-        memory = np.zeros(len(law.A))
+        memory, given = np.zeros(len(controller.A)), []
 
         def control(phasors: Phasors) -> Array:
-            memory[:], wanted = law.step(memory, self.sensors.read(phasors, noise))
+            memory[:], wanted = controller.step(memory, self.sensors.read(phasors, noise))
             given.append(wanted.clip(-limit, limit))
             return np.bincount(self.steered, given[-1], len(system.table))
 
@@ -137,7 +134,7 @@ def grid_problem(
 
 
 def _linearised(model: GridModel, sensors: Sensors, labels: list[int], dt: float) -> LinearModel:
-    """About rest, with the washouts, and with angles from the first rotor's if they can drift."""
+    """About rest, with angles from the first rotor's if they can drift."""
     x, z = model.rest[model.used], sensors.rest
     frame, names = Frame(z, sensors.std(z), dt=dt), np.array(model.states)
     F = Model.transition_jacobian(model, x, frame)
@@ -147,16 +144,13 @@ def _linearised(model: GridModel, sensors: Sensors, labels: list[int], dt: float
     rows = np.eye(len(x))
     if _adrift(model):
         rows[~unknown & (model.used % slot.WIDTH == slot.DELTA), 0], moving[0] = -1.0, False
-    rows, washout = rows[moving], _washout(len(labels), dt)
+    rows = rows[moving]
     setpoints = [model.states.index(f"machine.{label}.field_setpoint") for label in labels]
-    F, q = rows @ F, len(labels)
-    joint = washout.then(StateSpace.of(F[:, moving], F[:, setpoints], H[:, moving]))
-    Q = np.pad(rows @ model.process_noise(x, frame) @ rows.T, (q, 0))
+    F, Q = rows @ F, rows @ model.process_noise(x, frame) @ rows.T
     R = sensors.mix * model.measurement_noise(x, frame) @ sensors.mix.T
-    G = np.pad(F[:, unknown], ((q, 0), (0, 0)))
-    linear = LinearModel(joint.A, joint.C, Q, R, G=G, D=H[:, unknown], B=joint.B)
-    linear.states = [f"machine.{label}.steady_control" for label in labels] + names[moving].tolist()
-    linear.inputs = names[unknown].tolist()
+    G, D = F[:, unknown], H[:, unknown]
+    linear = LinearModel(F[:, moving], H[:, moving], Q, R, G=G, D=D, B=F[:, setpoints])
+    linear.states, linear.inputs = names[moving].tolist(), names[unknown].tolist()
     return linear
 
 
@@ -166,11 +160,6 @@ def _moving(model: GridModel) -> Mask:
     moves[:, [slot.POWER_SET, slot.FIELD_SET]] = 0.0
     moves[:, slot.EQ1] = model.machines["order"] > 2
     return model.as_state(moves) > 0
-
-
-def _washout(size: int, dt: float) -> StateSpace:
-    kept, eye = np.exp(-dt / WASHOUT), np.eye(size)
-    return StateSpace(kept * eye, (1 - kept) * eye, -eye, eye)
 
 
 def _adrift(model: GridModel) -> bool:

@@ -50,7 +50,9 @@ class LinearPlant(Plant):
     def simulate(self, controller: StateSpace, inputs: ArrayLike | None, seed: int) -> pd.DataFrame:
         model, rng, B = self.model, np.random.default_rng(seed), self.linear.B
         d = self.disturbance if inputs is None else self._checked(inputs)
-        w, v = (rng.normal(size=(len(d), len(cov))) @ square_root(cov).T for cov in (model.Q, model.R))
+        w, v = (
+            rng.normal(size=(len(d), len(cov))) @ square_root(cov).T for cov in (model.Q, model.R)
+        )
         pushes, errors = d @ model.G.T + w, d @ model.D.T + v
         x, memory, u = np.zeros(len(B)), np.zeros(len(controller.A)), np.zeros(B.shape[1])
         rows = np.empty((len(d), len(x) + len(u)))
@@ -84,7 +86,11 @@ class Problem(NamedTuple):
     model: LinearModel
     plant: Plant
     state_weight: Any
+    control_weight: Any = None
     input_variance: Any = None
+    input_memory: float = 0.0
+    washout: float = 5.0
+    slack: float = 1.1
 
 
 def own_problem(model: LinearModel, plant: Any, dt: float) -> Problem:
@@ -106,7 +112,7 @@ def own_problem(model: LinearModel, plant: Any, dt: float) -> Problem:
     controls = [f"u{n}" for n in range(sizes[0][1])]
     seen = [name for name, column in zip(plant.states, plant.C.T, strict=True) if column.any()]
     whole = LinearPlant("a linear plant", plant, float(dt), controls, seen, story, pulse)
-    return Problem(model, whole, model.C.T @ model.C)
+    return Problem(model, whole, model.C.T @ model.C, washout=np.inf)
 
 
 def three_bus() -> Problem:
@@ -127,4 +133,5 @@ def three_bus() -> Problem:
         "the load at bus 3 rises by 0.2 pu at 1 s and falls back at 31 s",
         0.2 * ((time >= 1) & (time < 31))[:, None],
     )
-    return Problem(model, plant, [float(name in doubt) for name in known.states], 0.1**2)
+    speeds = [float(name in doubt) for name in known.states]
+    return Problem(model, plant, speeds, input_variance=0.01**2, input_memory=30.0)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gridse.analysis.control import StateSpace, compensator, regulator, robustify
+from gridse.analysis.control import StateSpace, compensator, regulator, robustify, washout
 from gridse.analysis.plants import Plant, Problem
 from gridse.errors import InputError
 from gridse.estimators.steady_sise import steady_sise
@@ -75,16 +76,20 @@ class StabiliserDesign:
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
-        """By frequency, the largest singular values of (I - K G)^-1, (I - G K)^-1 and K G."""
+        """By frequency, the largest singular values of (I - K G)^-1, (I - G K)^-1 and K G.
+
+        Readings count in their standard deviations, so that their units do not matter.
+        """
         highest, swings = 0.5 / self.dt, self.modes.frequency_hz[self.modes.damping_ratio < 0.7]
         rates = np.hypot(self.modes.frequency_hz, self.modes.real_per_s / (2 * np.pi))
         lowest = np.clip(rates.min() / 3, 1e-5 * highest, 1e-2 * highest)
         hertz = np.union1d(np.geomspace(lowest, highest, _POINTS), swings[swings > lowest])
         z = np.exp((1e-12 + 2j * np.pi * hertz) * self.dt)  # A pole may lie on the circle.
-        G = self._plant.linear.response(z)
+        unit = np.sqrt(self.model.R.diagonal())
+        G = self._plant.linear.response(z) / unit[:, None]
 
         def of(controller: StateSpace) -> pd.DataFrame:
-            K = controller.response(z)
+            K = controller.response(z) * unit
             columns = {
                 name: 1 / np.linalg.norm(np.eye(loop.shape[1]) - loop, -2, axis=(1, 2))
                 for name, loop in (("at_controls", K @ G), ("at_readings", G @ K))
@@ -112,35 +117,67 @@ class StabiliserDesign:
         return pd.concat(tables, names=["stabiliser"]).reset_index(level=0).reset_index(drop=True)
 
 
-def design(
-    problem: Problem, state_weight: Any, control_weight: Any, input_variance: Any, slack: float
-) -> StabiliserDesign:
-    """Design on the problem's model. Settings that are None are the problem's own."""
-    model, plant = problem.model, problem.plant
-    assert model.B is not None
-    if not isinstance(slack, int | float) or not 1 < slack < np.inf:
-        raise InputError(f"slack must be a number above 1, such as 1.1, not {slack!r}.")
-    known, (n, q) = StateSpace.of(model.A, model.B, model.C), model.B.shape
-    W = _weight("state_weight", problem.state_weight if state_weight is None else state_weight, n)
-    V = _weight("control_weight", _effort(known, W) if control_weight is None else control_weight, q)
+def design(problem: Problem) -> StabiliserDesign:
+    """Design on the problem's model, to be judged on its plant."""
+    _check(problem)
+    given, dt = problem.model, problem.plant.dt
+    assert given.B is not None
+    q, W = given.B.shape[1], _weight("state_weight", problem.state_weight, len(given.A))
+    V = problem.control_weight
+    V = _weight("control_weight", _effort(given.A, given.B, W) if V is None else V, q)
     if np.linalg.eigvalsh(V)[0] <= 0:
         raise InputError("control_weight must be positive for every control.")
-    size = problem.input_variance if input_variance is None else input_variance
-    filter_gain = steady_sise(model, input_variance=size).gain
+    fade = washout(q, dt / problem.washout)
+    model = _extended(
+        given, fade, np.exp(-dt / problem.input_memory) if problem.input_memory else 0
+    )
+    assert model.B is not None
+    known = StateSpace.of(model.A, model.B, model.C)
+    W = np.pad(W, (q, len(model.A) - len(W) - q))
+    filter_gain = steady_sise(model, input_variance=problem.input_variance).gain
+    # On its wider side the loop lacks rank, and its largest direction would hide the swings.
+    at_readings = len(model.C) < q
     try:
         lqg = compensator(known, regulator(model.A, model.B, W, V), filter_gain)
-        # On its wider side the loop lacks rank, and its largest direction would hide the swings.
-        at_readings = len(model.C) < q
-        robust, gamma = robustify(lqg.then(known) if at_readings else known.then(lqg), slack)
+        loop = lqg.then(known) if at_readings else known.then(lqg)
+        robust, gamma = robustify(loop, problem.slack)
     except (np.linalg.LinAlgError, ValueError):
         raise InputError(
-            "No stabiliser exists for this model: the controls cannot move a mode that does not "
-            "decay, or state_weight leaves out one that is undamped. Add a control, or weight."
+            "No stabiliser exists for this model: it has a mode that does not decay, which the "
+            "controls cannot move, state_weight leaves out, or the washout hides. Add a control "
+            "or weight, or set washout = inf."
         ) from None
     shaped = robust.then(lqg) if at_readings else lqg.then(robust)
     idle = StateSpace.of(np.zeros((1, 1)), np.zeros((1, len(model.C))), np.zeros((q, 1)))
-    controllers = {"none": idle, "lqg": lqg, "loop-shaping": shaped}
-    return StabiliserDesign(controllers, gamma, V, model, plant)
+    controllers = {"none": idle, "lqg": lqg.then(fade), "loop-shaping": shaped.then(fade)}
+    return StabiliserDesign(controllers, gamma, V, given, problem.plant)
+
+
+def _check(problem: Problem) -> None:
+    for name, holds, rule in [
+        ("slack", lambda x: 1 < x < np.inf, "a number above 1, such as 1.1"),
+        ("washout", lambda x: x > 0, "positive seconds, or inf for none"),
+        ("input_memory", lambda x: 0 <= x < np.inf, "finite seconds, or 0 for white inputs"),
+    ]:
+        if not isinstance(value := getattr(problem, name), Real) or not holds(value):
+            raise InputError(f"{name} must be {rule}, not {value!r}.")
+
+
+def _extended(model: LinearModel, fade: StateSpace, kept: float) -> LinearModel:
+    """The model behind its washout, with inputs that are states if a share of them is `kept`."""
+    assert model.B is not None
+    A, B, C, G, D, q = model.A, model.B, model.C, model.G, model.D, len(fade.A)
+    if kept and (p := G.shape[1]):
+        A = np.block([[A, kept * G], [np.zeros((p, len(A))), kept * np.eye(p)]])
+        B, C, G, D = (
+            np.pad(B, ((0, p), (0, 0))),
+            np.hstack([C, D]),
+            np.vstack([G, np.eye(p)]),
+            0 * D,
+        )
+    A, B, C, _ = fade.then(StateSpace.of(A, B, C))
+    Q = np.pad(model.Q, (q, len(A) - len(model.Q) - q))
+    return LinearModel(A, C, Q, model.R, G=np.pad(G, ((q, 0), (0, 0))), D=D, B=B)
 
 
 def _weight(name: str, value: Any, size: int) -> Array:
@@ -153,13 +190,14 @@ def _weight(name: str, value: Any, size: int) -> Array:
         ) from None
 
 
-def _effort(known: StateSpace, W: Array) -> float:
+def _effort(A: Array, B: Array, W: Array) -> float:
     """A control weight in the problem's own units, from the response beside each swing mode."""
-    poles = known.poles()
+    weighted = StateSpace.of(A, B, square_root(W).T)
+    poles = weighted.poles()
     poles = poles[poles.imag > 0] if (poles.imag > 0).any() else np.append(poles, 0.1j)
     poles = poles[np.abs(poles) > 1e-8]
     beside = np.maximum(poles.real, 0) + _BESIDE * np.abs(poles) + 1j * poles.imag
-    reach = StateSpace.of(known.A, known.B, square_root(W).T).gain(np.exp(beside)).max()
+    reach = weighted.gain(np.exp(beside)).max()
     if not reach > 0:
         raise InputError("The controls move none of the weighted states: check B and state_weight.")
     return float(reach / _STRENGTH) ** 2

@@ -21,6 +21,8 @@ def design_stabiliser(
     state_weight: Any = None,
     control_weight: Any = None,
     input_variance: Any = None,
+    input_memory: float | None = None,
+    washout: float | None = None,
     slack: float = 1.1,
 ) -> StabiliserDesign:
     """An LQG stabiliser on the SISE estimate, and one with McFarlane-Glover loop shaping.
@@ -34,7 +36,9 @@ def design_stabiliser(
     state_weight, control_weight: W and V of the cost x' W x + u' V u, each a number, a diagonal or
         a matrix. By default W weighs the speeds, or a `LinearModel`'s readings, and V is scaled to
         the problem.
-    input_variance: of the unknown inputs, as for `SISE`.
+    input_variance: of the unknown inputs, as for `SISE`; with a memory, of their change in a step.
+    input_memory: the seconds for which they keep their values. By default they may jump at will.
+    washout: the seconds in which a steady control fades. By default 5; inf on a `LinearModel`.
     slack: loop shaping's gamma over the least possible.
     """
     linear = isinstance(source, LinearModel)
@@ -48,7 +52,15 @@ def design_stabiliser(
             problem = own_problem(source, plant, 1.0 if dt is None else dt)
         else:
             problem = three_bus() if built_in else _of_study(source, controls)
-        return design(problem, state_weight, control_weight, input_variance, slack)
+        settings: dict[str, Any] = {
+            "state_weight": state_weight,
+            "control_weight": control_weight,
+            "input_variance": input_variance,
+            "input_memory": input_memory,
+            "washout": washout,
+            "slack": slack,
+        }
+        return design(problem._replace(**{k: v for k, v in settings.items() if v is not None}))
 
 
 def _of_study(source: Any, controls: Sequence[int] | None) -> Problem:
@@ -68,7 +80,10 @@ def _of_study(source: Any, controls: Sequence[int] | None) -> Problem:
         raise InputError("A stabiliser needs machines: give the study a table [transient].")
     settings, plan = scenario.settings, scenario.plan
     known = GridModel(
-        scenario.system, plan, known=settings.known_buses, load_uncertainty=settings.load_uncertainty
+        scenario.system,
+        plan,
+        known=settings.known_buses,
+        load_uncertainty=settings.load_uncertainty,
     )
     whole = GridModel(scenario.true_system, plan, load_uncertainty=0.0)
     run = 1 / settings.rate, len(scenario.time), settings.events, settings.load_noise

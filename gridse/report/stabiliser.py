@@ -1,0 +1,137 @@
+"""The plots and the page of a stabiliser's design."""
+
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from gridse.analysis.plants import Plant
+from gridse.analysis.stabiliser import StabiliserDesign
+from gridse.errors import unknown_name
+from gridse.report import style
+from gridse.report.document import Lead, Picture, Section, Table, write_page
+from gridse.report.wording import number, percent
+
+_CURVES = {
+    "at_controls": "Sensitivity at the controls",
+    "at_readings": "Sensitivity at the readings",
+    "loop_gain": "Loop gain at the controls",
+}
+_WELL_DAMPED = 0.7
+_MOST_DRAWN = 4
+_MOST_LISTED = 5
+
+
+def swing_modes(design: StabiliserDesign, *, ax: Axes | None = None) -> Axes:
+    """The damping and frequency of each closed loop's oscillating modes."""
+    ax, swings, entries = style.axes(ax), _swings(design), []
+    for position, name in enumerate(design.controllers):
+        own = swings[swings.stabiliser == name]
+        look = style.marker(position) | {"markersize": 8 - position, "fillstyle": "none"}
+        entries.append((ax.plot(own.frequency_hz, 100 * own.damping_ratio, ls="", **look)[0], name))
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.set(xlabel="Frequency (Hz)", ylabel="Damping ratio (%)")
+    ax.set_xlim(left=0)
+    style.legend(ax, entries)
+    return ax
+
+
+def sensitivity(
+    design: StabiliserDesign,
+    curve: Literal["at_controls", "at_readings", "loop_gain"] = "at_controls",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """A column of `design.sensitivity` against frequency, for both stabilisers."""
+    if curve not in _CURVES:
+        raise unknown_name("curve", curve, _CURVES)
+    ax, table, entries = style.axes(ax), design.sensitivity, []
+    for position, name in list(enumerate(design.controllers))[1:]:
+        own = table[table.stabiliser == name]
+        entries.append((ax.plot(own.frequency_hz, own[curve], **style.line(position))[0], name))
+    ax.axhline(1, color=style.GREY, linewidth=0.8)
+    values = table[curve][table.stabiliser != "none"].clip(1e-3, 1e6)
+    style.logarithmic(ax, "x", table.frequency_hz.min(), table.frequency_hz.max())
+    style.logarithmic(ax, "y", 0.8 * min(values.min(), 1), 1.25 * max(values.max(), 1.7))
+    ax.set(xlabel="Frequency (Hz)", ylabel="Largest singular value")
+    ax.set_title(_CURVES[curve], loc="left")
+    style.legend(ax, entries)
+    return ax
+
+
+def closed_loop(simulation: pd.DataFrame, column: str, *, ax: Axes | None = None) -> Axes:
+    """One column of `design.simulate()` over time, with each stabiliser."""
+    if column not in simulation.columns[2:]:
+        raise unknown_name("column of the simulation", column, simulation.columns[2:])
+    ax, entries, peaks = style.axes(ax), [], []
+    for position, (name, own) in enumerate(simulation.groupby("stabiliser", sort=False)):
+        x, y = style.time_axis(ax, pd.Index(own.time)), own[column].to_numpy()
+        y = np.where(np.abs(y) < 1e100, y, np.nan)
+        look = {"color": style.colour(position), "linewidth": 1.1}
+        entries.append((style.curve(ax, x, y, **look), str(name)))
+        peaks.append(np.nanmax(np.abs(y), initial=0.0))
+    if max(peaks) > 50 * (least := min(filter(None, peaks), default=np.inf)):
+        ax.set_ylim(-5 * least, 5 * least)  # An unstable loop would flatten the others.
+    ax.set_title(style.literal(column), loc="left")
+    style.legend(ax, entries)
+    return ax
+
+
+def write_report(design: StabiliserDesign, plant: Plant, path: Path) -> Path:
+    """The page of a design."""
+    summary, simulation = design.summary(), design.simulate()
+    overview = pd.DataFrame(
+        {
+            "Stabiliser": summary.stabiliser,
+            "Stable": summary.stable.map({True: "yes", False: "no"}),
+            "Least damping": summary.damping_ratio.map(percent),
+            "At (Hz)": summary.frequency_hz,
+            "Peak at the controls": summary.peak_at_controls,
+            "Peak at the readings": summary.peak_at_readings,
+        }
+    )
+    listed = _swings(design).groupby("stabiliser").head(_MOST_LISTED)
+    listed = listed.assign(damping_ratio=listed.damping_ratio.map(percent)).iloc[:, :3]
+    listed = listed.set_axis(["Stabiliser", "Frequency (Hz)", "Damping ratio"], axis=1)
+    columns = plant.shown[:_MOST_DRAWN] + plant.controls[:_MOST_DRAWN]
+    results = Table(overview, "The least damped mode and the peaks of sensitivity of each loop.")
+    modes = Picture(
+        [partial(swing_modes, design)],
+        f"The modes with less than {percent(_WELL_DAMPED)} of damping, the stabiliser's own too.",
+    )
+    margins = Picture(
+        [partial(sensitivity, design, curve) for curve in _CURVES],
+        "The lower the peak of sensitivity, the more the plant may differ from its model.",
+    )
+    response = Picture(
+        [partial(closed_loop, simulation, column) for column in columns],
+        f"The closed loops under the same noise: {plant.story}.",
+        height=2.0,
+    )
+    sections = [
+        Section("Findings", [Lead(_finding(summary)), results]),
+        Section("Modes", [modes, Table(listed, "The least damped modes.", folded=True)]),
+        Section("Sensitivity", [margins]),
+        Section("Simulation", [response]),
+    ]
+    subtitle = f"Steps of {number(design.dt, zeros=False)} s, gamma {number(design.gamma)}"
+    return write_page(path, f"Stabiliser for {plant.name}", subtitle, sections)
+
+
+def _swings(design: StabiliserDesign) -> pd.DataFrame:
+    return design.modes[design.modes.damping_ratio < _WELL_DAMPED]
+
+
+def _finding(summary: pd.DataFrame) -> str:
+    none, lqg, shaped = (percent(ratio) for ratio in summary.damping_ratio)
+    text = (
+        f"The least damped mode has a damping ratio of {none} with no stabiliser, {lqg} with LQG "
+        f"and {shaped} with loop shaping."
+    )
+    if len(unstable := summary.stabiliser[1:][~summary.stable[1:]]):
+        return f"{text} The plant is not stable with {' or '.join(unstable)}: raise control_weight."
+    before, after = (number(peak) for peak in summary.peak_at_controls[1:])
+    return f"{text} Loop shaping takes the peak of sensitivity from {before} to {after}."

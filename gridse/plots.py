@@ -17,8 +17,8 @@ from gridse.report.time_plots import step_status, trace, triggers
 __all__ = [
     "area_map",
     "calibration",
-    "diagnoses",
     "closed_loop",
+    "diagnoses",
     "error_by_element",
     "error_distribution",
     "error_map",

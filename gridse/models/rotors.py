@@ -24,7 +24,7 @@ FREQUENCY_GAP = 0.002
 """How far a bus's frequency strays from a model's guess at it during a swing, in per unit."""
 
 _FLUXES = [slot.EQ1, slot.ED1, slot.EQ2, slot.ED2]
-_UNCERTAIN = ("h_s", "d_pu", "xd_pu", "xq_pu", "xd1_pu", "xq1_pu", "x_ohm_per_km")
+_UNCERTAIN = ("h_s", "d_pu", "x[dq]_pu", "x[dq][12]_pu", "x_ohm_per_km")
 
 
 def _by_slot(other: float = 0.0, flux: float = 0.0, **values: float) -> Array:

@@ -8,6 +8,9 @@ reading is named if
 3. the prediction alone contradicts it, no jump of a state explains more, and it is the first
    such reading of its meter: a second one confirms a change.
 
+Two errors can agree with each other and put the blame on a sound reading. Where the first rule
+names one that the prediction bears out, the readings that it doubts are tried in its place.
+
 On a grid, loads and generation may jump at any step, so the third rule draws on the predicted
 voltage set points alone.
 """
@@ -33,6 +36,9 @@ _BETTER = 4.0
 """A jump wins over an error once it explains this much more of the sum of squares."""
 _CLOSE_CALL = 12.0
 """The prediction has a say between readings whose squared residuals are closer than this."""
+_AS_GOOD = 12.0
+"""Another set of errors explains the readings as well if it leaves no more squares than this."""
+_WEIGHTLESS = 1e3
 _MOST_ALONE = 0.1
 """If the prediction contradicts more than this share of the readings, it is the one at fault."""
 
@@ -62,10 +68,14 @@ def screen_prediction(
     first = tests.steady.examine(z, std)
     limit = residual_limit(first.normalised, false_alarm)
     named, tied = np.zeros((2, *z.shape), dtype=bool)
-    last = first
+    last, swapped = first, np.zeros(z.shape, dtype=bool)
     if (np.abs(first.normalised) > limit).any():
         alone = tests.readings.examine(z, std)
         named, tied = find_suspects(tests.readings, z, std, alone, limit, tie=_CLOSE_CALL)
+        if named.any() and not (named & _pseudo(model)).any():
+            usual = Suspects(named, tied)
+            if other := _other_way(tests, z, std, alone, limit, usual, doubts == 0):
+                swapped, (named, tied) = other.named & ~named, other
         if tied.any() and not (tied & _pseudo(model)).any():
             rest = np.where(named, np.nan, z)
             singled = find_suspects(
@@ -79,8 +89,35 @@ def screen_prediction(
         fresh = (doubts != sign) if rejecting else (doubts == 0)[None]
         tied &= np.abs(last.normalised) > limit
         named |= _alone(tests.steady, rest, std, last, limit, fresh & ~tied)
-    surprise = np.where(np.abs(last.normalised) > limit, np.sign(last.normalised), 0.0)[0]
+    surprise = np.where(np.abs(last.normalised) > limit, np.sign(last.normalised), 0.0)
+    surprise = np.where(swapped, np.sign(first.normalised), surprise)[0]
     return first, Suspects(named, tied), np.where(frame.present, surprise, doubts)
+
+
+def _other_way(
+    tests: _Tests, z: Array, std: Array, alone: Residuals, limit: Array, usual: Suspects, new: Mask
+) -> Suspects | None:
+    """Suspects that spare the prediction a jump, at the price of one more error at most.
+
+    They must be `new`: the same ones again mean that the grid has changed, and a meter is stuck.
+    """
+    if not tests.whole.examine(z, std, usual.named).change[0] > limit[0, 0]:
+        return None
+    doubted = np.logical_or(*find_suspects(tests.whole, z, std, tests.whole.examine(z, std), limit))
+    if not (usual.named & ~doubted).any():
+        return None
+    other = find_suspects(tests.readings, z, std, alone, limit, doubted, _CLOSE_CALL)
+    both = np.vstack([usual.named | usual.tied, other.named | other.tied])
+    before, after = (_left(tests.readings, z, std, suspects) for suspects in (usual, other))
+    fewer = other.named.sum() <= usual.named.sum() + usual.tied.sum() // 2 + 1
+    fresh = new[both[1] & ~both[0]].all()
+    return other if after < before + _AS_GOOD and fewer and fresh else None
+
+
+def _left(test: Test, z: Array, std: Array, suspects: Suspects) -> float:
+    """The sum of squares once the suspects have lost their weight."""
+    wide = np.where(suspects.named | suspects.tied, _WEIGHTLESS * std, std)
+    return float(test.examine(z, wide).chi_squared[0])
 
 
 def _alone(test: Test, z: Array, std: Array, now: Residuals, limit: Array, allowed: Mask) -> Mask:

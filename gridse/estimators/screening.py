@@ -16,7 +16,7 @@ from gridse.estimators.residuals import GridTest, Residuals, Test, judge, misses
 from gridse.estimators.suspects import Suspects, chi_squared_limit, find_suspects, residual_limit
 from gridse.estimators.tracks import Track
 from gridse.estimators.wls import WLS
-from gridse.linalg.arrays import Array, Mask
+from gridse.linalg.arrays import Array
 from gridse.models.base import Model
 from gridse.models.series import Frame, Series
 from gridse.models.tracking import TrackingModel
@@ -27,6 +27,8 @@ _CHOICES = ("flag", "reject", "off")
 _MEMORY = "screening"
 _WEIGHTLESS = 1e6
 """A reading with its deviation widened so much has no say in any fit."""
+_DOUBTFUL = 20.0
+"""Readings of which one is wrong, but not known which, have their deviations widened so much."""
 
 Readings = TypeVar("Readings", Frame, Series)
 
@@ -81,7 +83,7 @@ class Screened(Estimator):
 
     def start(self, model: Model, frame: Frame) -> Belief:
         if self.bad_data == "reject" and isinstance(model, TrackingModel):
-            frame = _without(model, frame, self._screen(GridTest(model), frame)["rejected"])
+            frame = _cleaned(model, frame, self._screen(GridTest(model), frame))
         return self.estimator.start(model, frame)
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
@@ -97,10 +99,11 @@ class Screened(Estimator):
         else:
             after = inner.step(model, belief, frame)
             notes = self._screen(DenseTest(model, frame, after.mean), frame)
-        if after is None or notes["rejected"].any():
-            out = notes["rejected"]
-            kept = frame.without(out) if predicts else _without(model, frame, out)
+        if self.bad_data == "reject" and notes["suspects"]:
+            kept = frame.without(notes["rejected"]) if predicts else _cleaned(model, frame, notes)
             after = inner.step(model, belief, kept)
+        elif after is None:
+            after = inner.step(model, belief, frame)
         return replace(after, memory={**after.memory, **memory}, notes={**after.notes, **notes})
 
     def run(
@@ -124,7 +127,7 @@ class Screened(Estimator):
             )
         notes = self._notes(first, self._suspects(test, z, std, first))
         if track is None:
-            kept = _without(model, series, notes["rejected"])
+            kept = _cleaned(model, series, notes) if self.bad_data == "reject" else series
             track = driver.run(model, kept, inner, belief, uncertainty=uncertainty)
         return replace(track, notes={**track.notes, **notes})
 
@@ -176,9 +179,14 @@ class Screened(Estimator):
         }
 
 
-def _without(model: Model, readings: Readings, out: Mask) -> Readings:
-    """Some readings gone. A last voltage meter stays, with no weight, for the rank test's sake."""
-    z, std = np.where(out, np.nan, readings.z), readings.std
+def _cleaned(model: Model, readings: Readings, notes: dict[str, Any]) -> Readings:
+    """The rejected readings gone, and the other suspects trusted less.
+
+    A last voltage meter stays, with no weight, for the rank test's sake.
+    """
+    out = notes["rejected"]
+    z = np.where(out, np.nan, readings.z)
+    std = np.where(notes["suspect"], _DOUBTFUL * readings.std, readings.std)
     if isinstance(model, TrackingModel) and (level := out & reads_voltage(model)).any():
         blind = model.observability.undetermined(np.atleast_2d(~np.isnan(z))).any(axis=1)
         level &= blind.reshape(*z.shape[:-1], 1)

@@ -1,14 +1,16 @@
 """One study on its way into its folder: alone, or as a case of a sweep."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
 
-from gridse.errors import InputError
-from gridse.estimators import driver
+from gridse.estimators.ekf import IEKF
+from gridse.estimators.process import Filter
+from gridse.estimators.registry import resolve
 from gridse.estimators.smoothing import check_size
+from gridse.models.base import Model
 from gridse.network.geometry import element_table
 from gridse.network.grid import Grid
 from gridse.study.agenda import Agenda, Method
@@ -31,11 +33,11 @@ class Case:
     def __init__(self, study: Study, travels: bool, load: Callable[[Any], Grid]) -> None:
         self.study, self._travels, self._load = study, travels, load
         scenario = study.scenario(load(study.grid))
-        self._left_out = {} if "estimators" in study.model_fields_set else _unfit(study, scenario)
+        named = "estimators" in study.model_fields_set
+        self._left_out = {} if named else _too_dense(study.estimators, scenario.model)
         if self._left_out:
-            self.study = study.but(
-                estimators=[e for e in study.estimators if e not in self._left_out]
-            )
+            kept = [e for e in study.estimators if e not in self._left_out]
+            self.study = study.but(estimators=kept)
         self._build(scenario)
         self.grid_name, self.steps = scenario.grid.name, len(scenario.time)
         self.methods: dict[str, Method] = {}
@@ -105,16 +107,15 @@ class Case:
         self.shared = Shared(Job(scenario, self.study.labelled()), self._travels)
 
 
-def _unfit(study: Study, scenario: Scenario) -> dict[str, str]:
-    """The default estimators that refuse a model, such as a very large one, with their reasons."""
-    refusals = {}
-    for name, estimator in zip(study.estimators, study.labelled().values(), strict=True):
-        try:
-            driver.prepare(estimator, scenario.model)
-        except InputError as error:
-            refusals[name] = str(error)
-    if len(refusals) == len(study.estimators):
-        return {}  # The rehearsal raises the first.
-    for name, reason in refusals.items():
+def _too_dense(names: Iterable[str], model: Model) -> dict[str, str]:
+    """On a model so large that IEKF takes its sparse form, the filters that have none, and why."""
+    if not IEKF().is_sparse(model):
+        return {}
+    reason = (
+        f"It keeps a dense covariance, which is too dear for {len(model.states):,} states. "
+        "It runs on a grid of this size only if it is named among the estimators."
+    )
+    dense = [n for n in names if isinstance(one := resolve(n), Filter) and not one.is_sparse(model)]
+    for name in dense:
         warnings.warn(f"{name} is left out. {reason}", stacklevel=2)
-    return refusals
+    return dict.fromkeys(dense, reason)

@@ -37,7 +37,7 @@ class Study(Settings):
     estimators: tuple[Any, ...] = ("wls", "iekf", "ukf")
     """Names, estimator objects, or tables of `name`, settings, and perhaps `label`, `bad_data`.
 
-    Of the default ones, any that refuses the grid as too large is left out, with a warning.
+    Of the default ones, UKF is left out on a large grid, with a warning.
     """
     bad_data: BadData = "off"
     """Test the readings first: "flag" counts the suspect ones, "reject" also leaves them out."""

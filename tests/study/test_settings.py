@@ -64,25 +64,18 @@ def test_an_estimator_that_cannot_run_is_found_before_any_work(tmp_path):
     assert seen == [0, 1] and not (tmp_path / "out").exists()
 
 
-def test_a_default_estimator_that_refuses_the_grid_is_left_out_but_a_named_one_is_not(
-    tmp_path, monkeypatch
-):
-    def refuse(self, model):
-        raise gridse.InputError("ukf needs too much memory.")
-
-    monkeypatch.setattr(gridse.UKF, "prepare", refuse)
+def test_on_a_large_grid_a_dense_filter_runs_only_if_it_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(gridse.IEKF, "is_sparse", lambda self, model: True)
     study = gridse.Study(grid="case9", steps=3)
-    with pytest.warns(UserWarning, match="ukf is left out. ukf needs too much memory"):
+    with pytest.warns(UserWarning, match="ukf is left out. It keeps a dense covariance"):
         result = study.run(tmp_path / "one")
         study.but(sweep={"seed": [1]}).run(tmp_path / "sweep")
-        assert gridse.Study.load(tmp_path / "sweep/study.toml").run()[0].estimators == [
-            "wls",
-            "iekf",
-        ]
-    assert result.estimators == ["wls", "iekf"] and "ukf was left out" in cautions(result)[0]
+        (case,) = gridse.Study.load(tmp_path / "sweep/study.toml").run()
+    assert result.estimators == case.estimators == ["wls", "iekf"]
+    left_out, sparse = cautions(result)
+    assert "ukf was left out" in left_out and "iekf ran in its sparse form" in sparse
     assert gridse.Study.load(tmp_path / "one/study.toml").estimators == ("wls", "iekf")
-    with pytest.raises(gridse.InputError, match="too much memory"):
-        study.but(estimators="wls,iekf,ukf").run()
+    assert study.but(estimators="wls,iekf,ukf").run().estimators == ["wls", "iekf", "ukf"]
 
 
 def test_the_default_study_file_spells_out_the_defaults():

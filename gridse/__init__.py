@@ -27,6 +27,7 @@ _HOMES = {
     "estimators.h_infinity": ["HInfinity"],
     "estimators.desensitized": ["Desensitized"],
     "estimators.imm": ["IMM"],
+    "models.modes": ["Mode"],
     "estimators.multi_area": ["MultiArea"],
     "estimators.multi_rate": ["MultiRate"],
     "study.settings": ["Study"],

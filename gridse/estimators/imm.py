@@ -17,6 +17,7 @@ from gridse.estimators.process import Filter
 from gridse.estimators.registry import EstimatorLike, name_of, resolve
 from gridse.linalg.arrays import Array
 from gridse.models.base import Gaussian, Model, Outputs
+from gridse.models.grid_modes import Rewired
 from gridse.models.mode_catalogue import modes_of
 from gridse.models.modes import NOMINAL
 from gridse.models.series import Frame
@@ -38,7 +39,7 @@ class IMM(KalmanFilter):
         mu[j] ~ likelihood[j] sum T[i, j] mu[i].
 
     The estimate is the mixture with weights mu. The notes hold each "mode: NAME" with its
-    probability, the "decision", and an "event" where that changes.
+    probability, the "decision" and its "probability", and an "event" where it changes.
     """
 
     name = "imm"
@@ -106,7 +107,7 @@ class IMM(KalmanFilter):
             "prior": tuple(gaussian(first)),
             "beliefs": beliefs,
             "probabilities": chances,
-            "decision": tuple(Decision(int(chances.argmax()))),
+            "decision": tuple(Decision([int(chances.argmax())])),
             "last": np.full(len(frame.z), np.nan),
             "misfit": np.ones(len(frame.z)),
         }
@@ -171,12 +172,9 @@ class IMM(KalmanFilter):
         beliefs: dict[int, Belief] = {}
         everyone = len(order) <= self.most_awake
         for rank, mode in enumerate(order):
-            likely = (
-                own["probabilities"][mode] > self.onset / len(chances) and rank < self.most_awake
-            )
-            if not (
-                everyone or likely or mode == 0 or not beliefs or _repeats(bank, mode, own, frame)
-            ):
+            likely = rank < self.most_awake and own["probabilities"][mode] > self.onset / len(flows)
+            awake = everyone or likely or mode == 0 or not beliefs
+            if not (awake or _hinted(bank.modes[mode].model, frame, own["last"])):
                 continue
             try:
                 after = self._run_mode(bank, mode, own, flows[:, mode], frame)
@@ -222,8 +220,9 @@ class _Modes:
         count = len(modes)
         if count > _MOST_MODES or (count == 1 and sources):
             raise InputError(
-                f"{settings.name}: that gives {count - 1} modes besides {NOMINAL}, and it takes from "
-                f'1 to {_MOST_MODES}. Choose others, as in modes = [{{kind = "line-out", elements = [3]}}].'
+                f"{settings.name}: that gives {count - 1} modes besides {NOMINAL}, and it takes "
+                f"from 1 to {_MOST_MODES}. Choose others, as in "
+                'modes = [{kind = "line-out", elements = [3]}].'
             )
         usual = fault_transitions(count, settings.onset, settings.recovery)
         self.transitions = self._chances("transitions", usual)
@@ -250,10 +249,15 @@ def _modes(model: Model, frame: Frame) -> _Modes:
     return modes.build(len(frame.z))
 
 
-def _repeats(bank: Bank, mode: int, own: dict[str, Any], frame: Frame) -> bool:
-    """Whether the mode's meter reads as before, which leaves no surprising residual at first."""
-    meter = vars(bank.modes[mode].model).get("frozen_meter")
-    return meter is not None and frame.z[meter] == own["last"][meter]
+def _hinted(model: Model, frame: Frame, last: Array) -> bool:
+    """Whether the readings point to a mode in a way that may leave no surprising residual.
+
+    That is a meter that reads as before, or a power that falls to zero.
+    """
+    if isinstance(model, Rewired):
+        return model.falls_silent(frame, last)
+    meter = vars(model).get("frozen_meter")
+    return meter is not None and frame.z[meter] == last[meter]
 
 
 def _surprised(model: Model, belief: Belief, own: dict[str, Any], frame: Frame) -> bool:

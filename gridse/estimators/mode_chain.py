@@ -11,6 +11,7 @@ from gridse.linalg.arrays import Array
 from gridse.models.modes import NOMINAL
 
 _PREFIX = "mode: "
+_MOST_NAMED = 4
 
 
 def fault_transitions(count: int, onset: float, recovery: float) -> Array:
@@ -32,28 +33,43 @@ def posterior(prior: Array, log_likelihoods: Array) -> tuple[Array, float]:
 
 
 class Decision(NamedTuple):
-    """The mode that is held to be true, and the one that has led against it for some steps."""
+    """The modes of which one is held to be true, and those that have led against them.
 
-    mode: int = 0
-    rival: int = 0
+    There are several where the meters cannot tell them apart, as with two lines in series.
+    """
+
+    modes: Sequence[int] = (0,)
+    rivals: Sequence[int] = ()
     lead: int = 0
 
     def after(self, probabilities: Array, threshold: float, hold: int) -> "Decision":
-        """A rival takes over once it has been above the threshold for `hold` steps on end."""
-        best = int(probabilities.argmax())
-        if best == self.mode or probabilities[best] < threshold:
-            return Decision(self.mode)
-        lead = self.lead + 1 if best == self.rival else 1
-        return Decision(best) if lead >= hold else Decision(self.mode, best, lead)
+        """The fewest modes that together pass the threshold take over after `hold` steps on end,
+        if they are others than before, or fewer. The nominal mode is never one of several.
+        """
+        order = np.argsort(-probabilities, kind="stable")
+        count = np.searchsorted(probabilities[order].cumsum(), threshold) + 1
+        best, held = set(order[:count].tolist()), set(self.modes)
+        if (0 in best and len(best) > 1) or not (best < held or best.isdisjoint(held)):
+            return Decision(self.modes)
+        if best < held and probabilities[list(held - best)].sum() > (1 - threshold) ** 2:
+            return Decision(self.modes)  # Equals take turns to lead, by chance.
+        lead = 1 if best.isdisjoint(self.rivals) else self.lead + 1
+        return Decision(sorted(best)) if lead >= hold else Decision(self.modes, sorted(best), lead)
 
 
 def notes(
     names: Sequence[str], probabilities: Array, before: Decision, now: Decision
 ) -> dict[str, Any]:
     """A step's "decision", its "event" where that has changed, and each "mode: NAME"."""
-    event = names[now.mode] if now.mode else f"back to {NOMINAL}"
+    held = [names[mode] for mode in now.modes]
+    if len(held) > _MOST_NAMED:
+        held[_MOST_NAMED - 1 :] = [f"one of {len(held) - _MOST_NAMED + 1} other modes"]
+    decision, event = " or ".join(held), ""
+    if list(now.modes) != list(before.modes):
+        event = f"back to {NOMINAL}" if 0 in now.modes else decision
     chances = {_PREFIX + name: p for name, p in zip(names, probabilities.tolist(), strict=True)}
-    return {"decision": names[now.mode], "event": event * (now.mode != before.mode), **chances}
+    sure = float(probabilities[list(now.modes)].sum())
+    return {"decision": decision, "event": event, "probability": sure, **chances}
 
 
 def probabilities_of(steps: pd.DataFrame) -> pd.DataFrame:
@@ -64,18 +80,17 @@ def probabilities_of(steps: pd.DataFrame) -> pd.DataFrame:
 
 def events_of(steps: pd.DataFrame) -> pd.DataFrame:
     """A row for each change of decision: step, time, event, probability, and `since` when the
-    mode had been the most likely one.
+    decision before it had been less likely than not.
     """
-    chances, time = probabilities_of(steps), steps.time.array
-    leader = chances.fillna(-1.0).to_numpy().argmax(axis=1)
-    began = np.maximum.accumulate(np.arange(len(steps)) * (np.diff(leader, prepend=-1) != 0))
-    rows = np.flatnonzero(steps.event.fillna("") != "")
+    rows, time = np.flatnonzero(steps.event.fillna("") != ""), steps.time.array
+    sure = steps.probability.to_numpy(float)
+    doubted = np.maximum.accumulate((np.arange(len(steps)) + 1) * (sure >= 0.5))
     return pd.DataFrame(
         {
             "step": rows,
             "time": time[rows],
             "event": steps.event.to_numpy()[rows],
-            "since": time[began[rows]],
-            "probability": chances.to_numpy()[rows, leader[rows]],
+            "since": time[np.append(0, doubted)[rows]],
+            "probability": sure[rows],
         }
     )

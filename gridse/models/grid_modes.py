@@ -19,6 +19,10 @@ from gridse.network.grid import CONSUMPTION, Grid
 
 Changes = Mapping[tuple[str, int, str], Any]
 
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_ZERO = 4.0
+"""A reading within this many standard deviations of zero may be zero."""
+
 
 def lines_out(model: TrackingModel, elements: Any = None) -> list[Mode]:
     """Each line out of service; buses that hang on it alone are then dead."""
@@ -132,6 +136,12 @@ class Rewired(Variant):
             raise self._built
         return self
 
+    def falls_silent(self, frame: Frame, last: Array) -> bool:
+        """Whether the meters on what this mode turns off all read zero, and did not before."""
+        now, before = np.abs([frame.z[self._cut_off], last[self._cut_off]])
+        noise = _ZERO * frame.std[self._cut_off]
+        return not (now > noise).any() and bool((before - now > noise).any())
+
     def prior(self, frame: Frame) -> Gaussian:
         return self.inner.prior(self._cut(frame))
 
@@ -145,6 +155,11 @@ class Rewired(Variant):
 
     def measure_jacobian(self, x: Array, frame: Frame) -> Array:
         return self._on_meters(self.inner.measure_jacobian(x, self._cut(frame)))
+
+    def measure_along(self, x: Array, directions: Array, frame: Frame) -> tuple[Array, Array]:
+        readings = np.where(self._unaffected, frame.z, 0.0)
+        readings[self._live], slope = self.inner.measure_along(x, directions, self._cut(frame))
+        return readings, self._on_meters(slope)
 
     def snapshot(self, frame: Frame, near: Array) -> Snapshot:
         return self.inner.snapshot(self._cut(frame), near)
@@ -189,6 +204,22 @@ class Rewired(Variant):
             return TrackingModel(grid, meters, injecting, nominal.coordinates)
         except InputError as error:
             return error
+
+    @cached_property
+    def _cut_off(self) -> Indices:
+        """The power and current meters on the changed elements, found without building the grid."""
+        net, meters = self.nominal.grid.net, self.nominal.meters
+        kinds, elements = meters.element_type.to_numpy(), meters.element.to_numpy()
+        there = np.zeros(len(meters), dtype=bool)
+        for table, element, _ in self.changes:
+            if table == "switch":
+                table = _SWITCHED.get(net.switch.et[element], table)
+                element = net.switch.element[element]
+            elif table in CONSUMPTION:
+                table, element = "bus", net[table].bus[element]
+            there |= (kinds == table) & (elements == element)
+        flows = np.isin(meters.measurement_type.to_numpy(), ["p", "q", "i"])
+        return np.flatnonzero(there & flows & ~meters.pseudo.to_numpy(bool))
 
     @cached_property
     def _live(self) -> Mask:

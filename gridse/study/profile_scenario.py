@@ -40,10 +40,10 @@ class ProfileScenario(Scenario):
         model = TrackingModel(grid, plan)
         time = self.profile.time
         super().__init__(grid, plan, model, time, model.quantities, study.noise, study.seed)
-        self._true = TrueGrid(grid, plan, study.truth, study.seed, len(time))
+        self._true = TrueGrid(grid, plan, study.truth, study.seed)
         self._faults = MeterFaults(plan, study.truth, len(time), grid, study.seed)
         self._pretences = [
-            (meters, event, TrueGrid(grid, plan, _as_if(study.truth, event), study.seed, len(time)))
+            (meters, event, TrueGrid(grid, plan, _as_if(study.truth, event), study.seed))
             for meters, event in self._faults.faults
             if event.pretend
         ]

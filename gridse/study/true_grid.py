@@ -18,15 +18,12 @@ from gridse.study.mismatch import Mismatch
 class TrueGrid:
     """Power flows on the true grid, told in the stated grid's quantities. What is dead is zero."""
 
-    def __init__(
-        self, grid: Grid, plan: pd.DataFrame, mismatch: Mismatch, seed: int, steps: int
-    ) -> None:
+    def __init__(self, grid: Grid, plan: pd.DataFrame, mismatch: Mismatch, seed: int) -> None:
         self._stated, self._plan = grid, plan
         wrong = mismatch.values or mismatch.factors or mismatch.errors
         values = mismatch.true_values(grid_parameters(grid), seed) if wrong else {}
         self._grids = {frozenset[int](): with_grid_parameters(grid, values) if values else grid}
         self._events = [event for event in mismatch.events if event.changes]
-        self.meter_faults: list = []
         for event in self._events:
             for table, element, column in cells(grid, event.changes):
                 if (table, column) in DRIVEN:

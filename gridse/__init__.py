@@ -32,6 +32,7 @@ _HOMES = {
     "estimators.multi_rate": ["MultiRate"],
     "study.settings": ["Study"],
     "study.result": ["load_result"],
+    "study.placement": ["place"],
     "study.recorded": ["estimate"],
     "study.stabilising": ["design_stabiliser"],
     "study.checking": ["check"],

@@ -10,6 +10,7 @@ from gridse.report.error_plots import (
     ranking,
 )
 from gridse.report.modes import mode_probabilities
+from gridse.report.placement import placement
 from gridse.report.stabiliser import closed_loop, sensitivity, swing_modes
 from gridse.report.sweep_page import sweep
 from gridse.report.time_plots import step_status, trace, triggers
@@ -24,6 +25,7 @@ __all__ = [
     "error_map",
     "error_over_time",
     "mode_probabilities",
+    "placement",
     "ranking",
     "sensitivity",
     "step_status",

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from gridse.cli import listing, recorded, studies
+from gridse.cli import listing, placement, recorded, studies
 from gridse.errors import GridseError
 
 app = typer.Typer(
@@ -46,6 +46,7 @@ for _name, _command in {
     "simulate": studies.simulate,
     "estimate": recorded.estimate,
     "check": recorded.check,
+    "place": placement.place,
     "report": studies.report,
     "list": listing.list_names,
 }.items():

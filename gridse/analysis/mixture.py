@@ -1,0 +1,203 @@
+"""The steady-state error of a random walk under many choices of meters, with no Riccati equation.
+
+Scale the state so that its steps have the covariance I, and let J = H' R^-1 H. The Kalman filter
+settles at P = f(J), with f(s) = (sqrt(1 + 4 / s) - 1) / 2. That is a Stieltjes function, so a few
+poles t with positive weights w give it within 1 %:
+
+    P = sum w (J + t I)^-1
+
+Each term is the covariance of a static estimator, which a site's k meters change by a matrix of
+rank k. All sites can therefore be tried for the price of a few k x k systems each.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import optimize, sparse
+
+from gridse.linalg.arrays import Array, Indices
+from gridse.linalg.dense import cholesky, solve_lower
+
+LEAK = 1e-3
+"""Added to J: what no meter sees then has the variance of some 30 steps, not an infinite one."""
+POLES = 5
+_FALL = 10.0
+"""Once the cost has fallen so many times, differences have lost digits and are formed anew."""
+_ROWS_AT_ONCE = 500
+
+
+class Mixture:
+    """The cost tr(E T P T' E') of a state whose image under T the meters read.
+
+    `basis` is T (N, n), `fixed` (m, N) holds the whitened meters that are always there, `rows`
+    those of the sites, `site` the site of each of those rows, and `errors` is E. With
+    `filtering` off, each step is estimated alone under the prior N(0, I).
+    """
+
+    def __init__(
+        self,
+        basis: Array,
+        fixed: sparse.csr_array,
+        rows: sparse.csr_array,
+        site: Indices,
+        errors: sparse.csr_array,
+        filtering: bool = True,
+    ) -> None:
+        self._basis, self._fixed, self.rows, self.errors = basis, fixed, rows, errors
+        self.poles, self.weights = _fitted_poles() if filtering else np.ones((2, 1))
+        self.rows_of = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site)))[:-1]
+
+    def costs(self, order: Sequence[int]) -> Array:
+        """The cost with none of these sites, with the first, the first two, and so on."""
+        ends = np.cumsum([0, *(len(self.rows_of[site]) for site in order)])
+        gains = [(root**2).sum(axis=1) for _, root in self.conditioned(order)]
+        return self.cost(self._usual) - np.append(0.0, np.cumsum(self.weights @ gains))[ends]
+
+    def growing(self, chosen: Sequence[int]) -> "_Growing":
+        """A search that adds to these sites."""
+        return _Growing(self, chosen)
+
+    def shrinking(self, chosen: Sequence[int]) -> "_Shrinking":
+        """A search that removes some of these sites."""
+        return _Shrinking(self, chosen)
+
+    def covariances(self, chosen: Sequence[int]) -> list[Array]:
+        """T (J + t I)^-1 T' for each pole."""
+        return self._covariances(chosen) if len(chosen) else self._usual
+
+    def cost(self, covariances: list[Array]) -> float:
+        """The cost, from `covariances`."""
+        weighing = (self.errors.T @ self.errors).tocoo()
+        traces = [cov[weighing.row, weighing.col] @ weighing.data for cov in covariances]
+        return float(self.weights @ traces)
+
+    def conditioned(self, chosen: Sequence[int]) -> Iterator[tuple[Array, Array]]:
+        """For each pole and these sites' rows H: L with L L' = I + H P H', and L^-1 H P E'."""
+        H = self._meters(chosen)
+        for cov in self._usual:
+            cross = H @ cov
+            factor = cholesky(np.eye(len(cross)) + H @ cross.T)
+            yield factor, solve_lower(factor, (self.errors @ cross.T).T)
+
+    @cached_property
+    def _usual(self) -> list[Array]:
+        return self._covariances([])
+
+    def _meters(self, chosen: Sequence[int]) -> sparse.csr_array:
+        return self.rows[np.concatenate([np.zeros(0, int), *(self.rows_of[s] for s in chosen)])]
+
+    def _covariances(self, chosen: Sequence[int]) -> list[Array]:
+        slope = sparse.vstack([self._fixed, self._meters(chosen)], format="csr") @ self._basis
+        information, eye = slope.T @ slope, np.eye(slope.shape[1])
+        roots = (solve_lower(cholesky(information + t * eye), self._basis.T) for t in self.poles)
+        return [root.T @ root for root in roots]
+
+
+class _Growing:
+    """A site with the rows h lowers each term by tr((I + h P h')^-1 h P E' E P h').
+
+    Both small matrices are kept for every site, side by side for the sites of each size.
+    """
+
+    def __init__(self, mixture: Mixture, chosen: Sequence[int]) -> None:
+        self._mixture, self._chosen = mixture, list(chosen)
+        sizes = np.array([len(rows) for rows in mixture.rows_of])
+        self._groups: list[tuple[Indices, Indices]] = []
+        for size in np.unique(sizes):
+            alike, most = np.flatnonzero(sizes == size), 1 + _ROWS_AT_ONCE // size
+            for sites in np.split(alike, np.arange(most, len(alike), most)):
+                self._groups.append((sites, np.array([mixture.rows_of[site] for site in sites])))
+        self._begin()
+
+    def costs(self, sites: Indices) -> Array:
+        if self._cost * _FALL < self._first_cost:
+            self._begin()
+        gains = np.empty(len(self._mixture.rows_of))
+        for (group, _), seen, felt in zip(self._groups, self._seen, self._felt, strict=True):
+            gains[group] = self._mixture.weights @ _traces(np.linalg.solve(seen, felt))
+        return self._cost - gains[sites]
+
+    def take(self, site: int) -> None:
+        """P loses u u', where u = P h' (I + h P h')^-1/2."""
+        rows, E = self._mixture.rows, self._mixture.errors
+        h = rows[self._mixture.rows_of[site]]
+        for pole, (cov, lost) in enumerate(zip(self._covs, self._lost, strict=True)):
+            cross = h @ cov - (h @ lost) @ lost.T
+            u = solve_lower(cholesky(np.eye(len(cross)) + h @ cross.T), cross).T
+            error = E @ u
+            weighed = E.T @ error
+            v = cov @ weighed - lost @ (lost.T @ weighed) - 0.5 * u @ (error.T @ error)
+            hu, hv = rows @ u, rows @ v
+            for (_, own), seen, felt in zip(self._groups, self._seen, self._felt, strict=True):
+                a, b = hu[own], hv[own]
+                seen[pole] -= a @ a.mT
+                felt[pole] -= a @ b.mT + b @ a.mT
+            self._lost[pole] = np.hstack([lost, u])
+            self._cost -= self._mixture.weights[pole] * (error**2).sum()
+        self._chosen.append(site)
+
+    def _begin(self) -> None:
+        mixture = self._mixture
+        self._covs = mixture.covariances(self._chosen)
+        self._lost = [np.zeros((len(cov), 0)) for cov in self._covs]
+        self._cost = self._first_cost = mixture.cost(self._covs)
+        self._seen: list[Array] = []
+        self._felt: list[Array] = []
+        for _, own in self._groups:
+            h, size = mixture.rows[own.ravel()], own.shape[1]
+            seen, felt = np.empty((2, len(self._covs), *own.shape, size))
+            for pole, cov in enumerate(self._covs):
+                cross = np.ascontiguousarray((h @ cov).T)
+                whole = (h @ cross).reshape(*own.shape, *own.shape)
+                seen[pole] = np.eye(size) + np.einsum("sisj->sij", whole)
+                error = (mixture.errors @ cross).T.reshape(*own.shape, -1)
+                felt[pole] = error @ error.mT
+            self._seen.append(seen)
+            self._felt.append(felt)
+
+
+class _Shrinking:
+    """With Z = (I + H P H')^-1 and Y = Z H P E' for the sites still there, a site's rows s are
+    worth tr(Z[s, s]^-1 Y[s] Y[s]'). This stays exact where one site alone sees some state.
+    """
+
+    def __init__(self, mixture: Mixture, chosen: Sequence[int]) -> None:
+        self._weights, self._cost = mixture.weights, mixture.costs(chosen)[-1]
+        self._site = np.repeat(chosen, [len(mixture.rows_of[site]) for site in chosen])
+        both = []
+        for factor, root in mixture.conditioned(chosen):
+            inverse = solve_lower(factor, np.eye(len(factor)))
+            both.append(inverse.T @ np.hstack([inverse, root]))
+        self._both = np.array(both)
+
+    def costs(self, sites: Indices) -> Array:
+        return self._cost + np.array([self._worth(site) for site in sites])
+
+    def take(self, site: int) -> None:
+        self._cost += self._worth(site)
+        own, kept = np.flatnonzero(self._site == site), self._site != site
+        columns = np.ones(self._both.shape[2], dtype=bool)
+        columns[own] = False
+        gone, rest = self._both[:, own], self._both[:, kept]
+        share = np.linalg.solve(gone[:, :, own], gone.compress(columns, axis=2))
+        self._both = rest.compress(columns, axis=2) - rest[:, :, own] @ share
+        self._site = self._site[kept]
+
+    def _worth(self, site: int) -> float:
+        own = np.flatnonzero(self._site == site)
+        Z, Y = self._both[:, own[:, None], own], self._both[:, own, len(self._site) :]
+        return float(self._weights @ _traces(np.linalg.solve(Z, Y @ Y.mT)))
+
+
+def _traces(matrices: Array) -> Array:
+    return np.einsum("...ii->...", matrices)
+
+
+@cache
+def _fitted_poles() -> tuple[Array, Array]:
+    """The poles and weights of f(s + LEAK)."""
+    s = np.geomspace(LEAK, 1e4, 100)
+    poles, exact = np.geomspace(0.3 * LEAK, 1.6, POLES), (np.sqrt(1 + 4 / s) - 1) / 2
+    weights = optimize.nnls(1 / (s[:, None] + poles) / exact[:, None], np.ones(len(s)))[0]
+    return poles + LEAK, weights

@@ -1,6 +1,8 @@
 """The table of machines: its columns, their checks, and the records that kernels take."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from itertools import pairwise
 from typing import Any
 
@@ -77,8 +79,7 @@ def machine_table(source: pd.DataFrame, net: Any) -> pd.DataFrame:
     table = source.rename(columns=lambda name: str(name).strip().lower())
     table = table.rename(columns={"stabilizer": "stabiliser"})
     known = ["machine", "name", "bus", "element", *WORDS, *NUMBERS]
-    for column in table.columns.difference(known):
-        raise unknown_name("column of the machine table", column, known)
+    check_others(table.columns.difference(known), known, "the machine table")
     if table.empty:
         raise InputError("The machine table has no rows: give one for each generator.")
     table = table.reindex(columns=known)
@@ -95,6 +96,15 @@ def machine_table(source: pd.DataFrame, net: Any) -> pd.DataFrame:
     if len(twice := table.index[table.duplicated(["element_type", "element"], keep=False)]):
         raise InputError(f"Machines {listing(twice)} describe the same element: keep one of each.")
     return table.rename_axis("machine")
+
+
+def check_others(headings: Sequence[str] | pd.Index, known: Sequence[str], where: str) -> None:
+    """Refuse a column that looks mistyped, and say that the others are not used."""
+    for heading in headings:
+        if get_close_matches(heading.lower(), known, cutoff=0.75):
+            raise unknown_name(f"column of {where}", heading, known)
+    if len(headings):
+        warnings.warn(f"These columns of {where} are not used: {listing(headings)}.", stacklevel=2)
 
 
 def records(table: pd.DataFrame, base_mva: float, f_hz: float) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gridse.errors import InputError, listing
+from gridse.machines.data import machine_table
 from gridse.tables.text import decode
 
 _FIELDS = {
@@ -43,14 +44,14 @@ class _Record(NamedTuple):
         return next(role for role, names in _ROLES.items() if re.fullmatch(names, self.model))
 
 
-def read_dyr(path: Path, net: Any) -> tuple[pd.DataFrame, list[str]]:
+def read_dyr(path: Path, net: Any, encoding: str | None = None) -> tuple[pd.DataFrame, list[str]]:
     """The machine table in a file, and the records that it has no place for.
 
     A bus number is the bus's name; failing that its index label, or one more than that. Several
     machines at a bus go to its ext_grids, gens and sgens in the order of their identifiers.
     """
     try:
-        records = list(_records(path, decode(path, path.read_bytes())))
+        records = list(_records(path, decode(path, path.read_bytes(), encoding)))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     generators = [record for record in records if record.role == "model" and record.bus.isdecimal()]
@@ -157,13 +158,20 @@ def _hosts(generators: list[_Record], net: Any) -> dict[tuple[str, str], dict[st
 
 
 def _with_power_flow_data(path: Path, table: pd.DataFrame, net: Any) -> pd.DataFrame:
-    """PSS/E keeps ratings, and a classical machine's reactance, in its power flow file."""
+    """PSS/E keeps ratings, and a classical machine's reactance, in its power flow file.
+
+    They come from the net's own table of machines, if it has one, or from its generators.
+    """
     hosts = [net[row.element_type].loc[row.element] for row in table.itertuples()]
     names = table.element_type + " " + table.element.astype(str)
     rating, reactance = (
         pd.to_numeric(pd.Series([host.get(column, np.nan) for host in hosts]), errors="coerce")
         for column in ("sn_mva", "xdss_pu")
     )
+    if isinstance(own := net.get("machine"), pd.DataFrame):
+        place = ["element_type", "element"]
+        own = table[place].merge(machine_table(own, net), how="left", on=place)
+        rating, reactance = own.sn_mva.fillna(rating), own.xd1_pu.fillna(reactance)
     classical = table.model == "classical"
     for absent, column, stand_in in [
         (rating.isna(), "sn_mva", f"the net's {net.sn_mva:g} MVA"),
@@ -176,4 +184,4 @@ def _with_power_flow_data(path: Path, table: pd.DataFrame, net: Any) -> pd.DataF
                 stacklevel=2,
             )
     table.loc[classical, "xd1_pu"] = reactance.fillna(_USUAL_REACTANCE)
-    return table
+    return table.assign(sn_mva=rating)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridse.errors import InputError, listing, unknown_name
-from gridse.machines.data import NUMBERS, WORDS, machine_table, unmodelled
+from gridse.errors import InputError, listing
+from gridse.machines.data import NUMBERS, WORDS, check_others, machine_table, unmodelled
 from gridse.machines.dyr import read_dyr
 from gridse.tables.options import ReadOptions
 from gridse.tables.reader import read_table
@@ -35,7 +35,7 @@ def read_machines(
     elif not isinstance(source, str | os.PathLike):
         raise InputError(f"machines is a {type(source).__name__}: give a DataFrame or a file.")
     elif Path(source).suffix.lower() == ".dyr":
-        given, others = read_dyr(Path(source), net)
+        given, others = read_dyr(Path(source), net, options.encoding if options else None)
     else:
         given = _from_file(source, options)
     try:
@@ -53,9 +53,8 @@ def read_machines(
 def _from_file(source: Any, options: ReadOptions | None) -> pd.DataFrame:
     table = read_table(source, options, columns=_COLUMNS, what="the machine table")
     headings = {column: table.find(column) for column in _COLUMNS if column in table}
-    for heading in table.columns:
-        if heading not in headings.values() and not heading.startswith("(unnamed"):
-            raise unknown_name(f"column of {table.name}", heading, _COLUMNS)
+    named = [heading for heading in table.columns if not heading.startswith("(unnamed")]
+    check_others([h for h in named if h not in headings.values()], list(_COLUMNS), table.name)
     return pd.DataFrame(
         {
             column: table.numbers(column, np.nan)

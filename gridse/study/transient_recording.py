@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gridse.errors import InputError, unknown_name
-from gridse.measurements.meters import seconds
+from gridse.machines.plausibility import check_pmus
+from gridse.measurements.meters import Measurements, seconds
 from gridse.models.base import Model
+from gridse.models.rotors import RotorModel
 from gridse.network.grid import Grid
 from gridse.study.study_file import read_study_file
 from gridse.study.transient import Transient
@@ -47,7 +49,15 @@ def with_machines(
 def reads_machines(grid: Grid, meters: pd.DataFrame) -> bool:
     """Whether the net has machine data, and some meters make sense only with it."""
     dynamic = meters.measurement_type.isin(["f", "speed"]) | (meters.element_type == "machine")
+    generator = meters.element_type.isin(["gen", "ext_grid"])
+    dynamic |= generator & meters.measurement_type.isin(["i", "ia"])
     return "machine" in grid.net and bool(dynamic.any())
+
+
+def check_readings(model: RotorModel, readings: Measurements) -> None:
+    """Refuse, or warn of, readings that do not look like PMU data of these machines."""
+    check_frame_rate(readings.time)
+    check_pmus(model.system, model.probe, readings)
 
 
 def check_frame_rate(time: pd.Index) -> None:

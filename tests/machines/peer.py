@@ -144,3 +144,10 @@ def readings(name, tve=0.01, seed=0):
     table = pd.DataFrame(rows, columns=["measurement_type", "element_type", "element", "z", "std"])
     std = np.transpose([np.broadcast_to(std, truth.time.shape) for std in table.pop("std")])
     return table.drop(columns="z").assign(side=""), np.transpose(list(table.z)), std
+
+
+def table(name, seed=0):
+    """Those readings as a user has them: a row each, with its time."""
+    (meters, z, std), time = readings(name, seed=seed), run(name).time
+    rows = meters.loc[np.tile(meters.index, len(time))].reset_index(drop=True)
+    return rows.assign(time=time.repeat(len(meters)), value=z.ravel(), std_dev=std.ravel())

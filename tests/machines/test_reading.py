@@ -21,6 +21,7 @@ DYR = """\
 @pytest.fixture(scope="module")
 def net():
     net = NETS["kundur"]()
+    del net["machine"]
     for table in (net.gen, net.ext_grid):
         table["sn_mva"], table["xdss_pu"] = 900.0, 0.27
     return net
@@ -67,6 +68,11 @@ def test_bus_numbers_are_names_or_else_positions_from_one(load):
     ]
 
 
+def test_ratings_come_from_the_nets_own_machines(load):
+    table = load(DYR, net=NETS["kundur"]())
+    assert table[["sn_mva", "xd1_pu"]].to_numpy().tolist() == [[900, 0.3]] * 2
+
+
 def test_other_models_are_named_or_become_unknown_inputs(load):
     text = DYR + "3 'HYGOV' 1 1 2 /\n1 'USRMDL' 1 'PSS2X' 3 0 /\n2 'GENSAL' 1 5 /\n2 'SCRX' 1 2 /"
     with pytest.raises(InputError, match=r"HYGOV \(governor of machine 1\).*PSS2X.*GENSAL.*SCRX"):
@@ -100,6 +106,11 @@ def test_a_table_as_a_spreadsheet_saves_it(load):
     assert table.model.tolist() == ["classical"] * 2
     assert table.h_s.tolist() == [6.5, 4.0]
     assert unknown_drive(table)[0].tolist() == [False, True]
+
+
+def test_a_column_of_remarks_is_left_out(load):
+    with pytest.warns(UserWarning, match="not used: Remarks"):
+        assert load("bus,h_s,xd1_pu,Remarks\n0,6.5,0.3,new", "machines.csv").h_s[0] == 6.5
 
 
 @pytest.mark.parametrize(

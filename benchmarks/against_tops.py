@@ -1,0 +1,54 @@
+"""Our machines against TOPS, and our estimates of TOPS's machines, through a bolted fault."""
+
+from typing import Any
+
+import numpy as np
+
+import gridse
+from benchmarks._common import show
+from gridse.machines.events import Fault
+from gridse.machines.simulation import simulate
+from gridse.machines.system import System
+from tests.machines import peer
+
+CASES = {"kundur": "k2a", "ieee39": "ieee39"}
+SEEDS = 2
+
+
+def main() -> None:
+    """Angles are in degrees. The PMUs at the terminals have a total vector error of 1 %."""
+    show(map(trajectories, CASES))
+    show(row for name in CASES for row in estimates(name))
+
+
+def fault(case: str) -> Fault:
+    """The one that TOPS is given."""
+    return Fault(time=peer.FAULT_START, duration=peer.FAULT_DURATION, bus=peer.FAULT_BUS[case])
+
+
+def trajectories(name: str) -> dict[str, Any]:
+    """The largest gaps between the two simulations."""
+    theirs, grid = peer.run(case := CASES[name]), gridse.load_grid(peer.net_of(case))
+    ours = simulate(System.of(grid), theirs.time, [fault(case)])
+    return {
+        "grid": name,
+        "rotor angle": np.abs(ours.signals[..., 0] - theirs.delta_degree).max(),
+        "speed (pu)": np.abs(ours.signals[..., 1] - theirs.speed_pu).max(),
+        "voltage (pu)": np.abs(ours.phasors.voltage - theirs.voltage).max(),
+    }
+
+
+def estimates(name: str) -> list[dict[str, Any]]:
+    """The RMSE of the rotor angles, and the share of them within the 95 % band."""
+    truth, rows = peer.run(case := CASES[name]).delta_degree.ravel(), []
+    grid, tables = gridse.load_grid(peer.net_of(case)), [peer.table(case, s) for s in range(SEEDS)]
+    told = {"model": "grid", "events": [fault(case)]}
+    for way, transient in {"terminal": "terminal", "grid, told": told, "grid": "grid"}.items():
+        row = {"grid": name, "model": way}
+        for estimator in ("iekf", "ukf", "sise"):
+            runs = [gridse.estimate(grid, t, estimator, transient=transient) for t in tables]
+            error = np.array([run.machine.delta_degree - truth for run in runs])
+            band = 1.96 * np.array([run.machine.delta_degree_std for run in runs])
+            row[estimator] = f"{np.nanmean(error**2) ** 0.5:.2f} ({np.mean(abs(error) < band):.0%})"
+        rows.append(row)
+    return rows

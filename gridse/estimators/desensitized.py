@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gridse.errors import InputError
 from gridse.estimators.base import Belief, Status
@@ -142,7 +141,7 @@ class Desensitized(DesensitizedSettings):
         calmed = replace(frame, z=frame.z - belief.memory.get("explained", 0.0))
         noise = reading_noise(model, nominal.mean, calmed, frame.present)
         readings = self._readings(model, belief, point, noise, frame)
-        dead_zone = _doubts(model).dead_zone if self.chosen == "learning" else 0.0
+        dead_zone = _doubts(model).dead_zone(frame) if self.chosen == "learning" else 0.0
         joint, log_likelihood = joint_update(joint, readings, dead_zone)
         updated = self.from_joint(model, belief, joint)
         own, prior = updated.memory[self.name], _moments(model, belief)
@@ -157,23 +156,15 @@ class Desensitized(DesensitizedSettings):
             notes["stability bound"] = belief.memory.get("stability bound", np.inf)
         return replace(updated, log_likelihood=log_likelihood, notes=notes)
 
-    def parameter_estimates(self, model: Model, belief: Belief) -> pd.DataFrame:
-        """What `learning` has found: each parameter's stated value, its estimate and its std."""
-        doubts, n = Doubts(model, self.deviations(model)), len(belief.mean)
-        mean, cov = self.joint(self.prepare(model), belief)[1]
-        stated = np.array([doubts.model.parameters[name] for name in doubts.names])
-        found = {
-            "estimate": stated + doubts.std * mean[n:],
-            "std": doubts.std * np.sqrt(cov.diagonal()[n:]),
-        }
-        return pd.DataFrame(
-            {"stated": stated, **found}, index=pd.Index(doubts.names, name="parameter")
-        )
-
     def correct(self, model: Model, predicted: Belief, frame: Frame) -> Belief:
         belief = super().correct(model, predicted, frame)
-        usable = belief.status.usable
-        return replace(belief, outputs=self.outputs(model, belief, frame)) if usable else belief
+        if not belief.status.usable:
+            return belief
+        notes, n = dict(belief.notes), len(belief.mean)
+        if self.note_parameters:
+            mean, cov = self.joint(model, belief)[1]
+            notes |= _doubts(model).estimates(Gaussian(mean[n:], cov[n:, n:]))
+        return replace(belief, outputs=self.outputs(model, belief, frame), notes=notes)
 
     def outputs(self, model: Model, belief: Belief, frame: Frame) -> Outputs | None:
         """The quantities, where they depend on the parameters as well as on the states."""

@@ -19,7 +19,7 @@ ByParameter = float | Mapping[str, Any] | None
 
 @dataclass(frozen=True, kw_only=True)
 class DesensitizedSettings(KalmanFilter):
-    """What `Desensitized` can be told. With none of the first three, the model's own doubts hold."""
+    """What `Desensitized` can be told. Without the first three, the model's own doubts hold."""
 
     uncertainty: ByParameter = None
     """Standard deviations, as shares of the parameters' values."""
@@ -41,6 +41,8 @@ class DesensitizedSettings(KalmanFilter):
     """For xdkf-s: rows of states, then known inputs. The nearest one's gain is looked up."""
     max_iterations: int = 30
     """With 1, everything is linearised at the prediction."""
+    note_parameters: bool = False
+    """For learning: add "estimate: NAME" and "std: NAME" of each parameter to each step's notes."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,6 +57,7 @@ class DesensitizedSettings(KalmanFilter):
         self._only_for("form", self.form != "two-step", "xdkf-z")
         self._only_for("state_weights", self.state_weights is not None, "dkf")
         self._only_for("operating_points", self.operating_points is not None, "xdkf-s")
+        self._only_for("note_parameters", self.note_parameters, "learning")
         fixed = self.method in ("dkf", "learning") or self.operating_points is not None
         rule = "false for dkf, learning or operating_points"
         self.demand(not (fixed and self.normalised), "normalised", rule)

@@ -19,6 +19,7 @@ _JUMP = 6.0
 _PLAUSIBLE = 3.0
 _EXCITED = 0.7
 """The deviations by which doubling a parameter must move the readings; noise gives about 0.2."""
+_SETTLING_STEPS = 10
 
 
 class Doubts:
@@ -62,17 +63,26 @@ class Doubts:
         centre, reach = slope @ errors.mean, _PLAUSIBLE * spread(slope, errors.cov)
         return np.clip(miss, np.minimum(centre - reach, 0), np.maximum(centre + reach, 0))
 
-    @cached_property
-    def dead_zone(self) -> Array | float:
+    def dead_zone(self, frame: Frame) -> Array | float:
         """The least effect on the readings from which each parameter may be learnt.
 
         A machine at rest tells nothing of its parameters, but the noise in its estimate looks like
-        movement, and learning from that would drift for as long as the rest lasts.
+        movement, and learning from that would drift for as long as the rest lasts. So does the
+        estimate's settling in its first steps.
         """
         if not self._of_machines:
             return 0.0
-        values = np.abs([self.model.parameters[name] for name in self.names])
-        return _EXCITED * self.std / np.maximum(values, self.std)
+        settling = 1 + 10 * np.exp(-frame.index / _SETTLING_STEPS)
+        return _EXCITED * settling * self.std / np.maximum(np.abs(self._stated), self.std)
+
+    def estimates(self, errors: Gaussian) -> dict[str, float]:
+        """Each parameter's "estimate: NAME" and "std: NAME", in its own unit."""
+        value, std = self._stated + self.std * errors.mean, self.std * errors.cov.diagonal() ** 0.5
+        return {
+            f"{kind}: {name}": number
+            for kind, numbers in (("estimate", value), ("std", std))
+            for name, number in zip(self.names, numbers.tolist(), strict=True)
+        }
 
     def prior_jacobian(self, x: Array, frame: Frame) -> Array:
         """The derivative (n, p) of the prior's mean x, such as a machine's state of rest."""
@@ -111,6 +121,11 @@ class Doubts:
         direct = self.report_jacobian(x, frame)
         std = spread(np.hstack([model.report_jacobian(x, frame), direct]), joint.cov)
         return Outputs(model.report(x[None], frame)[0] + direct @ errors, std)
+
+    @cached_property
+    def _stated(self) -> Array:
+        values = self.model.parameters
+        return np.array([values[name] for name in self.names])
 
     @property
     def _of_machines(self) -> bool:

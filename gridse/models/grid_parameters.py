@@ -23,6 +23,7 @@ _COLUMNS = {
     ("trafo", "tap_ratio"): "vn_hv_kv",
 }
 """Each kind of parameter, and the column that is in proportion to it."""
+_TRAFO_ERROR = 0.02
 _FAINT = 1e-30
 
 
@@ -81,9 +82,14 @@ class GridParameters:
 
     @property
     def parameter_std(self) -> dict[str, float]:
-        """A tenth of each impedance. Ratios count as known unless they are named."""
-        values = self.parameters.items()
-        return {name: USUAL_ERROR * abs(v) for name, v in values if not name.endswith("tap_ratio")}
+        """A tenth of each line's impedance, and less of a transformer's, which is tested at the
+        factory. Ratios count as known unless they are named.
+        """
+        return {
+            name: (_TRAFO_ERROR if name.startswith("trafo") else USUAL_ERROR) * abs(value)
+            for name, value in self.parameters.items()
+            if not name.endswith("tap_ratio")
+        }
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         grid, kind = with_grid_parameters(self.grid, values), type(self)

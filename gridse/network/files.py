@@ -1,8 +1,12 @@
 """Grid files, through pandapower's and simbench's converters."""
 
 import io
+import logging
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +34,7 @@ def read_net(path: Path) -> Any:
     kind = "a grid"
     try:
         kind, read = _reader(path)
-        with warnings.catch_warnings():
-            for category in (FutureWarning, DeprecationWarning, RuntimeWarning):
-                warnings.simplefilter("ignore", category)
+        with _quietly():
             net = read()
     except InputError:
         raise
@@ -43,8 +45,8 @@ def read_net(path: Path) -> Any:
         ) from error
     if not isinstance(net, pp.pandapowerNet) or not len(net.bus):
         raise InputError(f"{path} holds no buses when read as {kind}. Give {_FORMATS}.")
-    for table, empty in pp.create_empty_network(add_stdtypes=False).items():
-        if isinstance(empty, pd.DataFrame) and not isinstance(net.get(table, empty), pd.DataFrame):
+    for table in _table_names():
+        if table in net and not isinstance(net[table], pd.DataFrame):
             raise InputError(f"{path}: net.{table} is not a table. Export the grid again.")
     return net
 
@@ -60,10 +62,34 @@ def write_net(net: Any, path: Path) -> None:
     sheets = to_dict_of_dfs(net, include_results=True, include_empty_tables=False)
     with pd.ExcelWriter(path, engine="openpyxl") as writer:
         for title, table in sheets.items():
+            # Excel's 16 digits round the largest float, which stands for no limit, out of range.
+            table = table.map(lambda c: c * math.inf if type(c) is float and abs(c) > 1e308 else c)
             table.to_excel(writer, sheet_name=title)
             for cell in (cell for row in writer.sheets[title].iter_rows() for cell in row):
                 if cell.data_type == "f":  # A name that begins with "=" stays text.
                     cell.data_type = "s"
+
+
+@cache
+def _table_names() -> list[str]:
+    empty = pp.create_empty_network(add_stdtypes=False)
+    return [name for name, item in empty.items() if isinstance(item, pd.DataFrame)]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Without the converters' remarks on their own workings."""
+    log = logging.getLogger("pandapower.converter.pypower")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            for category in (FutureWarning, DeprecationWarning, RuntimeWarning):
+                warnings.simplefilter("ignore", category)
+            warnings.filterwarnings("ignore", r"\s*A value is trying to be set on a copy")
+            yield
+    finally:
+        log.setLevel(level)
 
 
 def _reader(path: Path) -> tuple[str, Callable[[], Any]]:

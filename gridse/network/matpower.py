@@ -26,6 +26,10 @@ _IN_OHMS = (
     "mpc.branch(:,[BR_RBR_X])=mpc.branch(:,[BR_RBR_X])/(Vbase^2/Sbase);"
 )
 _IN_KILOWATTS = "mpc.bus(:,[PD,QD])=mpc.bus(:,[PD,QD])/1e3;"
+_IN_MVA = re.compile(
+    r"pf=(0?\.\d+);mpc\.bus\(:,QD\)=mpc\.bus\(:,PD\)\*sin\(acos\(pf\)\);"
+    r"mpc\.bus\(:,PD\)=mpc\.bus\(:,PD\)\*pf;"
+)
 """The statements, without spaces, with which MATPOWER's distribution cases convert their units."""
 
 
@@ -45,7 +49,7 @@ def read_m(path: Path, data: bytes) -> Any:
         case[match[1]] = _matrix(path, match[1], match[2].strip("[]"))
         return ""
 
-    numbers = r"\[[^\[\]]*\]|[\d.eE+-]+"
+    numbers = r"\[[^\[\]]*\]|[\d.eE+*/-]+"
     rest = re.sub(rf"mpc\.(bus|gen|branch|baseMVA)\s*=\s*({numbers})[ \t]*(;|\n|\Z)", take, text)
     if names := re.search(r"mpc\.bus_name\s*=\s*\{([^{}]*)\}", text):
         case["bus_name"] = [n.replace("''", "'") for n in re.findall(r"'((?:[^']|'')*)'", names[1])]
@@ -93,13 +97,25 @@ def _matrix(path: Path, name: str, text: str) -> Array:
     values = np.zeros((len(rows), len(rows[0]) if rows else 0))
     for number, row in enumerate(rows):
         try:
-            values[number] = np.array(row, float).reshape(values.shape[1])
-        except ValueError:
+            values[number] = np.reshape([_number(cell) for cell in row], values.shape[1])
+        except (ValueError, ZeroDivisionError):
             raise InputError(
                 f"{path}, mpc.{name}, row {number + 1}: {quoted(' '.join(row))} is not "
                 f"{values.shape[1]} plain numbers. Correct it, or save the case as .mat."
             ) from None
     return values
+
+
+def _number(cell: str) -> float:
+    """A number, or a product or quotient of numbers and their roots, such as 12/sqrt(3)."""
+    if "/" not in cell and "*" not in cell and "(" not in cell:
+        return float(cell)
+    value, parts = 1.0, re.split(r"([*/])", f"*{cell}")
+    for sign, term in zip(parts[1::2], parts[2::2], strict=True):
+        root = re.fullmatch(r"sqrt\(([\d.]+)\)", term)
+        factor = float(root[1]) ** 0.5 if root else float(term)
+        value = value * factor if sign == "*" else value / factor
+    return value
 
 
 def _check_matrices(path: Path, case: dict[str, Any]) -> None:
@@ -125,7 +141,11 @@ def _apply_statements(path: Path, case: dict[str, Any], code: str) -> None:
         case["branch"][:, [_R, _X]] /= case["bus"][0, _BASE_KV] ** 2 / case["baseMVA"].item()
     if _IN_KILOWATTS in code:
         case["bus"][:, [_PD, _QD]] /= 1e3
+    if match := _IN_MVA.search(code):
+        factor, mva = float(match[1]), case["bus"][:, [_PD]]
+        case["bus"][:, [_PD, _QD]] = mva * [factor, np.sqrt(1 - factor**2)]
     code = code.replace(_IN_OHMS, "", 1).replace(_IN_KILOWATTS, "", 1).replace("functionmpc=", "")
+    code = _IN_MVA.sub("", code, count=1)
     if change := re.search(r"mpc(\.(bus|gen|branch|baseMVA)(\([^=;]*\))?)?=[^;]*", code):
         raise InputError(
             f"{path} changes its case with code, {quoted(change[0])}, which is not run. "
@@ -157,6 +177,8 @@ def _convert(path: Path, case: dict[str, Any]) -> Any:
         numbers -= first
     tables = {"bus": bus, "gen": gen, "branch": branch, "bus_name": np.array(names, dtype=object)}
     net = from_ppc({"baseMVA": base_mva, **tables})
+    if (tapped & (branch[:, _B] != 0)).any():
+        net.user_pf_options["trafo_model"] = "pi"  # As in MATPOWER; pandapower's own is a T.
     between_levels = ~tapped & (np.diff(bus[ends, _BASE_KV]).ravel() != 0)
     net.impedance["in_service"] = branch[between_levels, _STATUS] > 0
     return net

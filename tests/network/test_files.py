@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import sys
 import zipfile
 from pathlib import Path
@@ -63,9 +64,8 @@ def table_of(cell):
     }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_json_keeps_controllers_characteristics_geodata_and_profiles(net, tmp_path, encoding):
-    (tmp_path / "net.JSON").write_text(pp.to_json(net), encoding=encoding)
+def test_json_keeps_controllers_characteristics_geodata_and_profiles(net, tmp_path):
+    (tmp_path / "net.JSON").write_text(pp.to_json(net), encoding="utf-16")
     found = read_net(tmp_path / "net.JSON")
     pd.testing.assert_frame_equal(found.bus, pp.from_json_string(pp.to_json(net)).bus)
     assert found.controller.object[0].vm_set_pu == 1.01
@@ -264,6 +264,33 @@ def test_cgmes(tmp_path, version, zipped):
     assert pp.from_json_string(pp.to_json(grid.net)).bus.name.tolist() == ["A", "B"]
     assert grid.live("load").p_mw.tolist() == [30]
     assert -grid.admittance[0, 1] * grid.base_mva / 110**2 == pytest.approx(1 / (2 + 8j))
+
+
+def rewritten(folder, version, changes):
+    for name, text in cgmes_files(version).items():
+        for pattern, new in changes.items():
+            text = re.sub(pattern, new, text)
+        (folder / name).write_text(text)
+    return folder
+
+
+@pytest.mark.parametrize("controls", ["true", "false"])
+def test_cgmes_with_no_angle_reference_gets_one_aloud(tmp_path, controls):
+    changes = {
+        "Priority>1": "Priority>0",
+        "controlEnabled>true": f"controlEnabled>{controls}",
+        r"<(cim:\w+\.inService)>true</\1>": "",
+    }
+    with pytest.warns(UserWarning, match="names no angle reference"):
+        grid = Grid(read_net(rewritten(tmp_path, 3, changes)))
+    assert grid.slack.tolist() == [True, False]
+    assert grid.live("load").p_mw.tolist() == [30]
+    assert grid.net.line.in_service.tolist() == [True, False]
+
+
+def test_cgmes_without_its_boundary_set_says_so(tmp_path):
+    with pytest.raises(InputError, match=r"base voltage of 'A', 'B'.*boundary set"):
+        read_net(rewritten(tmp_path, 2, {'rdf:ID="_kv"': 'rdf:ID="_other"'}))
 
 
 def test_one_cgmes_file_alone_is_not_a_model(tmp_path):

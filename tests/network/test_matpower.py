@@ -24,6 +24,7 @@ BRANCH = [
     [7, 2, 0.002, 0.1, 0, 40, 0, 0, 0.95, 3, 1],  # The tap is on the side of lower voltage.
     [1, 4, 0.003, 0.2, 0.05, 0, 0, 0, 1.04, 0, 1],  # A transformer with charging.
     [2, 4, 0.004, 0.3, 0, 0, 0, 0, 0, 0, 0],  # Between levels, and out of service.
+    [2, 4, 0.002, 0.3, -0.06, 0, 0, 0, 0.98, 0, 1],  # One with magnetising current.
     [7, 4, 0.05, 0.1, 0, 9, 0, 0, 0, 0, 1],
 ]
 CASE = {"bus": BUS, "gen": GEN, "branch": BRANCH}
@@ -84,7 +85,7 @@ def test_names_and_the_usual_conversions_of_units_are_followed(tmp_path):
     [
         ({"code": "mpc.bus(:, 3) = 2 * mpc.bus(:, 3);"}, "changes its case with code"),
         ({"code": "mpc = scale_load(2, mpc);"}, "changes its case with code"),
-        ({"gen": [GEN[0], ["2*1", *GEN[1][1:]]]}, r"mpc\.gen, row 2.*plain numbers"),
+        ({"gen": [GEN[0], ["1+a", *GEN[1][1:]]]}, r"mpc\.gen, row 2.*plain numbers"),
         ({"gen": [[9, *GEN[0][1:]]]}, r"mpc\.gen, row 1: no such bus"),
         ({"branch": []}, r"no mpc\.branch"),
     ],
@@ -92,3 +93,15 @@ def test_names_and_the_usual_conversions_of_units_are_followed(tmp_path):
 def test_what_cannot_be_followed_is_refused(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         read_net(write_m(tmp_path, **changes))
+
+
+def test_roots_quotients_and_a_power_factor_are_worked_out(tmp_path):
+    bus = [[*row[:9], f"{row[9]}/sqrt(4)", *row[10:]] for row in BUS]
+    code = """
+    pf = 0.8;
+    mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));
+    mpc.bus(:, PD) = mpc.bus(:, PD) * pf;
+    """
+    net = read_net(write_m(tmp_path, code, bus=bus))
+    assert net.bus.vn_kv.tolist() == [55, 55, 10, 10]
+    np.testing.assert_allclose(net.load[["p_mw", "q_mvar"]].iloc[0], [16, 12])

@@ -33,3 +33,19 @@ def test_reading_gives_back_the_names_and_numbers(tmp_path):
     table = read_table(tmp_path / "t.csv")
     assert table.text("name").tolist() == NAMES
     assert pd.read_csv(tmp_path / "t.csv").value.tolist() == [-1.5] * len(NAMES)
+
+
+def test_every_kind_of_column_comes_back_as_it_was(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "float": [0.1 + 0.2, float("nan"), -5e-61, float("inf")],
+            "whole float": [4.0, -0.0, 1e22, -3.0],
+            "int": [1, -2, 3, 2**60],
+            "flag": [True, False, True, True],
+            "a, b": ['say "so"', None, "x,y", "two\nlines"],
+            "time": pd.date_range("2024-01-01", periods=4, freq="20ms", tz="UTC"),
+        }
+    )
+    write_csv(frame, path := tmp_path / "all.csv")
+    back = pd.read_csv(path, float_precision="round_trip", parse_dates=["time"])
+    pd.testing.assert_frame_equal(back.fillna(""), frame.fillna(""), check_exact=True)

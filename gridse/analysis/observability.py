@@ -20,6 +20,8 @@ from gridse.models.tracking import TrackingModel
 
 _RANK = 1e-8
 _RIDGE = 1e-14
+_MOST_DENSE = 2e7
+"""Meters times open states. Beyond it, the search for the fewest would take minutes."""
 _KEEP_METERED = {"va": 1e2, "v": 1e1}
 """Voltages are left to the meters where they can be, since loads are easier to guess."""
 _REMEDY = (
@@ -89,14 +91,14 @@ class ObservabilityCheck:
 
         In terms of what a power flow is given, the meters are a matrix. Its pivoted QR
         factorisation finds as many of those states as they can determine; the rest are missing.
+        Where thousands of meters leave thousands of states open, all those states are listed.
         """
-        model, rank = self.model, self._rank
-        moving = np.abs(self._given @ self._freedom.view(float)) > STILL * 1e-3
-        states = np.flatnonzero(moving & ~self._known & (not self.observable))
-        kinds = flow_givens(model.ports)[0][states]
-        weights = np.array([_KEEP_METERED.get(kind, 1.0) for kind in kinds])
-        meters = rank.jacobian(rank.meters)[rank.counted(self.present)]
-        lacking = _dependent_columns(_by_states(meters, self._given, states), weights)
+        model, rank, states = self.model, self._rank, self._open_states
+        kinds, lacking = flow_givens(model.ports)[0][states], np.arange(len(states))
+        if self._fewest:
+            weights = np.array([_KEEP_METERED.get(kind, 1.0) for kind in kinds])
+            meters = rank.jacobian(rank.meters)[rank.counted(self.present)]
+            lacking = _dependent_columns(_by_states(meters, self._given, states), weights)
         buses = model.grid.buses[model.ports.bus[states[lacking] // 2]]
         table = pd.DataFrame(
             {
@@ -106,7 +108,11 @@ class ObservabilityCheck:
                 "side": "",
             }
         )
-        table = table[self._needed(table, states[lacking] // 2)]
+        if self._fewest:
+            table = table[self._needed(table, states[lacking] // 2)]
+        else:
+            read = pd.MultiIndex.from_frame(model.meters.loc[self.present, METER_KEY])
+            table = table[~pd.MultiIndex.from_frame(table).isin(read)]
         return table.sort_values(["element", "measurement_type"], ignore_index=True)[METER_KEY]
 
     def error(self) -> UnobservableError:
@@ -121,7 +127,7 @@ class ObservabilityCheck:
             for island in self.islands[:most]:
                 lines.append(f"  {listing(bus_names(self.model.grid, island), most)}")
             if rest := self.islands[most:]:
-                lines.append(f"  and {len(rest)} more, of at most {len(rest[0])} bus(es) each")
+                lines.append(f"  and {len(rest)} more, none of them larger")
         critical = listing(meter_labels(self.critical), most) if len(self.critical) else "none"
         lines.append(f"Critical meters, whose errors cannot be detected: {critical}.")
         return lines if self.observable else [*lines, _REMEDY.partition(" `")[0]]
@@ -142,7 +148,8 @@ class ObservabilityCheck:
             f"{grid.name} is unobservable: its {count} meters leave the voltage open at "
             f"{len(self.buses)} of {len(grid.buses)} buses: "
             f"{listing(bus_names(grid, self.buses), most)}.",
-            f"It takes {len(self.missing)} more, such as {listing(places, most)}.",
+            f"It takes {'' if self._fewest else 'at most '}{len(self.missing)} more, "
+            f"such as {listing(places, most)}.",
         ]
 
     def _needed(self, added: pd.DataFrame, nodes: Indices) -> Mask:
@@ -167,6 +174,16 @@ class ObservabilityCheck:
     @cached_property
     def _open(self) -> Mask:
         return self._rank.undetermined(self.present[None])[0]
+
+    @cached_property
+    def _open_states(self) -> Indices:
+        """Those of what a power flow is given that the meters do not determine."""
+        moving = np.abs(self._given @ self._freedom.view(float)) > STILL * 1e-3
+        return np.flatnonzero(moving & ~self._known & (not self.observable))
+
+    @property
+    def _fewest(self) -> bool:
+        return bool(len(self._open_states) * self.present.sum() <= _MOST_DENSE)
 
     @cached_property
     def _given(self) -> sparse.csr_array:

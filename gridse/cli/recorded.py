@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gridse.cli.inputs import print_input_check
 from gridse.cli.studies import fresh_folder
 from gridse.errors import ConvergenceError, InputError
 
@@ -143,14 +144,27 @@ def estimate(
 
 @_with_inputs
 def check(
-    grid: GridSource,
+    grid: Annotated[
+        str, typer.Argument(metavar="GRID", help="A grid's name or file, or a study's .toml.")
+    ],
     measurements: Files = None,
     meters: Annotated[
         str | None, typer.Option(help="A plan's name or file, to check in place of readings.")
     ] = None,
+    unknown: Annotated[
+        str | None,
+        typer.Option(
+            "--inputs",
+            metavar="default|NAME,NAME",
+            help="Check these unknown inputs for sise, in place of the voltages.",
+        ),
+    ] = None,
     **inputs: Any,
 ) -> None:
     """Check a grid and its readings: are they sound, and do they determine every voltage?"""
+    if unknown or grid.endswith(".toml"):
+        print_input_check(grid, unknown, meters, measurements)
+        return
     from gridse.network.loading import load_grid
     from gridse.study import checking
 
@@ -167,14 +181,16 @@ def check(
 
 def _check_outputs(out: Path | None, net: Path | None, at: str | None, overwrite: bool) -> None:
     """Refuse before the work is done, not after."""
+    from gridse.study.folder import Folder
+
     if net is None and at is not None:
         raise InputError("--at chooses the step for --net. Give that file too, or neither.")
     if net is not None and net.suffix.lower() not in (".json", ".xlsx"):
         raise InputError(f"--net {net}: give a file name that ends in .json or .xlsx.")
-    results = [out / name for name in ("estimate.toml", "study.toml")] if out else []
-    for path in [*results, *filter(None, [net])]:
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Choose another place, or pass --overwrite.")
+    if net is not None and net.exists() and not overwrite:
+        raise InputError(f"{net} exists. Choose another file, or pass --overwrite.")
+    if out is not None:
+        Folder(out.expanduser()).check(overwrite)
 
 
 def _write_net(result: "Estimate", at: str | None, path: Path) -> None:

@@ -11,7 +11,14 @@ import pandas as pd
 
 from gridse.errors import InputError, listing
 from gridse.linalg.arrays import Array, Indices
-from gridse.measurements.columns import COLUMNS, accuracies, parse_meters, unit_factors, usable
+from gridse.measurements.columns import (
+    COLUMNS,
+    accuracies,
+    parse_meters,
+    sound_values,
+    unit_factors,
+    usable,
+)
 from gridse.measurements.meters import METER_KEY
 from gridse.network.elements import element_names
 from gridse.network.grid import Grid
@@ -124,7 +131,7 @@ class ChannelMap:
             part, series = table.take(row_of >= 0), row_of[row_of >= 0]
             clock = time_column(part, wide=False)
             time = read_times(part, clock, series) if clock else pd.Index(np.zeros_like(series))
-            scaled = self._scaled(series, factors[series], part.numbers("value", np.nan))
+            scaled = self._scaled(series, factors[series], sound_values(part))
             yield Readings(part, "value", time, series, *scaled)
 
     def _factors(self, rows: Indices, stated: list[str]) -> Array:

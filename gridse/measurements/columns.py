@@ -157,10 +157,29 @@ def accuracies(table: Table, needed: Any = True) -> tuple[Array, Array]:
     table.refuse(fixed < 0, "std_dev", negative)
     table.refuse(relative < 0, "std_rel", negative)
     table.refuse(relative > 1, "std_rel", "is over 100 % of the reading. Write 2 % as 0.02.")
+    relative[np.isnan(fixed) & (relative == 0)] = np.nan  # An empty cell is not a perfect meter.
     absent = np.isnan(fixed) & np.isnan(relative) & needed
     column = "std_dev" if "std_dev" in table else "std_rel"
     table.refuse(absent, column, "needs the meter's standard deviation. Fill it in.")
     return np.where(np.isnan(relative), fixed, np.nan_to_num(fixed)), np.nan_to_num(relative)
+
+
+def sound_values(table: Table) -> Array:
+    """The column `value`, with a gap where the column `quality` calls a reading bad or invalid."""
+    bad = np.zeros(len(table), dtype=bool)
+    if "quality" in table:
+        codes, words = pd.factorize(table.text("quality", ""))
+        bad = np.array([key(word).startswith(("bad", "invalid")) for word in words], bool)[codes]
+    if not bad.any():
+        return table.numbers("value", np.nan)
+    warnings.warn(
+        f"{table.place(int(np.argmax(bad)), 'quality')}: left out this and all readings marked bad "
+        f"or invalid, {bad.sum():,} in all.",
+        stacklevel=2,
+    )
+    values = np.full(len(table), np.nan)
+    values[~bad] = table.take(~bad).numbers("value", np.nan)
+    return values
 
 
 def _with_machine_labels(net: Any) -> Any:

@@ -56,7 +56,7 @@ def sum_at_buses(readings: Measurements, grid: Grid) -> Measurements:
         return readings
     hosts = zip(own.element_type, own.element, strict=True)
     own = own.assign(
-        bus=[grid.net[kind].bus[label] for kind, label in hosts], origin=meter_labels(own)
+        bus=[int(grid.net[kind].bus[label]) for kind, label in hosts], origin=meter_labels(own)
     )
     powers = own[own.measurement_type.isin(["p", "q"])]
     present: dict[int, set[tuple[str, int]]] = {}

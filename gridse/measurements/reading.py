@@ -15,6 +15,7 @@ from gridse.measurements.columns import (
     IDENTITY,
     accuracies,
     parse_meters,
+    sound_values,
     unit_factors,
     usable,
 )
@@ -130,7 +131,7 @@ def _long(table: Table, grid: Grid) -> tuple[Readings, pd.DataFrame]:
     meters["origin"] = [first.place(row, "value") for row in range(len(first))]
     if not (keep := usable(first, meters)).all():
         table, codes = table.take(keep[codes]), codes[keep[codes]]
-    value = table.numbers("value", np.nan) * factors[codes]
+    value = sound_values(table) * factors[codes]
     fixed, relative = accuracies(table, ~np.isnan(value))
     std = fixed * std_factors[codes] + relative * np.abs(value)
     clock = time_column(table, wide=False)

@@ -65,7 +65,7 @@ class Findings:
 
     def _steps(self) -> list[str]:
         steps, method = self.estimate.steps, self.estimate.settings["estimator"]["name"]
-        meters = counted(int((~self.meters.pseudo).sum()), "meter")
+        meters = counted(int((~self.meters.pseudo & (self.meters.readings > 0)).sum()), "meter")
         share = f"{steps.estimated.sum():,} of {counted(len(steps), 'step')}"
         lines = [f"{method} estimated {share if self.series else 'the state'} from {meters}."]
         for status, rows in steps[steps.status != "ok"].groupby("status", sort=False):
@@ -111,6 +111,11 @@ class Findings:
             lines = [f"{test} No meter is suspect."]
         else:
             lines = [f"{test} Suspect: {listing(suspects, 5)}."]
+        if failed > tested / 2 and len(suspects) != 1:
+            lines.append(
+                "If the meters are sound, their deviations are too small or the grid's data are "
+                "wrong: check the switches and taps (--changes). Until then, doubt the bands."
+            )
         if rejected := int(meters.rejected_steps.sum()):
             lines.append(f"Rejected and left out of the estimate: {counted(rejected, 'reading')}.")
         elif len(suspects) and self.estimate.settings["bad_data"] == "flag":
@@ -126,6 +131,8 @@ class Findings:
                 f"No other meter checks {counted(len(critical), 'critical meter')}, so an error "
                 f"would go unseen: {listing(critical, 5)}."
             )
+        if len(silent := meters[(meters.readings == 0) & ~meters.pseudo].sort_index().label):
+            lines.append(f"No reading at all came from {listing(silent, 5)}.")
         if guesses := int(meters.pseudo.sum()):
             lines.append(f"The estimate rests in part on {counted(guesses, 'pseudo-measurement')}.")
             if self.series and self.estimate.settings["estimator"]["name"] not in _MEMORYLESS:

@@ -9,7 +9,7 @@ import pandas as pd
 from gridse.measurements.meters import UNITS
 from gridse.report import estimate_plots as plots
 from gridse.report import modes
-from gridse.report.document import Block, Lead, Picture, Section, Table, write_page
+from gridse.report.document import Block, Lead, Picture, Section, Table, fragment, write_page
 from gridse.report.estimate_findings import Findings
 from gridse.report.grid_map import GridMap
 from gridse.report.wording import NOTHING, counted, moment, percent
@@ -38,6 +38,11 @@ def write_report(estimate: Estimate, path: Path) -> Path:
     }
     parts = [Section(title, list(blocks)) for title, blocks in sections.items()]
     return write_page(path, f"State estimate of {estimate.settings['grid']}", subtitle, parts)
+
+
+def overview(estimate: Estimate) -> str:
+    """The findings and the summary, for a notebook's cell."""
+    return fragment([*Findings(estimate).sentences(), Table(estimate.summary(), "")])
 
 
 def _grid_state(found: Findings) -> Iterator[Block]:
@@ -114,8 +119,11 @@ def _limits(found: Findings) -> Iterator[Block]:
 
 def _residuals(found: Findings) -> Iterator[Block]:
     steps, residuals, meters = found.estimate.steps, found.estimate.residuals, found.meters
-    if residuals.normalised_residual.notna().any():
-        panels = [partial(plots.residual_histogram, residuals.normalised_residual)]
+    telling = residuals.normalised_residual[~residuals.pseudo]
+    if "machine" in found.estimate.tables:  # Readings that drive a model fit it by construction.
+        telling = telling[telling.abs().groupby(residuals.meter).transform("median") > 0.15]
+    if telling.notna().any():
+        panels = [partial(plots.residual_histogram, telling)]
         caption = (
             "Sound readings follow the curve. A wider spread means that the stated deviations are "
             "too small or the grid's data are wrong; a narrower one, that they are too large."

@@ -66,6 +66,9 @@ class Estimate:
         method, grid = self.settings["estimator"]["name"], self.settings["grid"]
         return f"<Estimate of {grid} by {method} over {len(self.time)} steps>"
 
+    def _repr_html_(self) -> str:
+        return _pages().overview(self)
+
     bus = _table("bus", "time, bus, the columns of pandapower's res_bus, and their deviations.")
     line = _table("line", "time, line, and the columns of res_line.")
     trafo = _table("trafo", "time, trafo, and the columns of res_trafo.")
@@ -106,7 +109,7 @@ class Estimate:
                 if len(values := table[quantity].dropna()):
                     std = table.get(f"{quantity}_std", pd.Series(dtype=float)).dropna()
                     sizes = values.min(), values.mean(), values.max(), std.median()
-                    rows.append((name, quantity, *np.round(sizes, 12)))
+                    rows.append((name, quantity, *np.round(sizes, 12) + 0.0))
         return pd.DataFrame(rows, columns=_SUMMARY)
 
     def to_net(self, at: Any = None) -> Any:
@@ -115,6 +118,11 @@ class Estimate:
         `at` is one of `time`; by default the last that has an estimate. Switches and taps are
         set as they stood then.
         """
+        if "bus" not in self.tables:
+            raise InputError(
+                "This estimate has no bus voltages to write to a net. Its states are in the "
+                "tables; with transient='grid' (--transient grid) the network is estimated too."
+            )
         step, net = self._step(at), self._source.net()
         if "changes" in self.tables:
             apply_changes(net, self.table("changes"), step)
@@ -126,9 +134,8 @@ class Estimate:
 
     def report(self, path: str | os.PathLike[str] | None = None) -> Path:
         """Write the report, one file that needs no network; by default into the result's folder."""
-        # The pages are drawn from results, so they lie in a layer above this one.
-        page = import_module("gridse.report.estimate_page")
-        return page.write_report(self, Path(path or (self.folder or Path()) / "report.html"))
+        path = Path(path or (self.folder or Path()) / "report.html").expanduser()
+        return _pages().write_report(self, path)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> "Estimate":
         """Write all tables to a folder that `load_result` opens."""
@@ -177,6 +184,11 @@ def load_estimate(folder: str | os.PathLike[str]) -> Estimate:
     if not isinstance(names, list) or not {"grid", "estimator", "bad_data"} <= settings.keys():
         raise InputError(f"{path} is not as gridse wrote it. Estimate again.")
     return Estimate(_Stored(path.parent, names), settings, path.parent)
+
+
+def _pages() -> Any:
+    """Pages are drawn from results, so they lie in a layer above this one."""
+    return import_module("gridse.report.estimate_page")
 
 
 def _place(name: str) -> str:

@@ -193,8 +193,8 @@ class Tables:
         return meters.reset_index(names="meter")
 
     def _residuals(self) -> pd.DataFrame:
-        table = _long(self.time, self._meter_table(), self._by_reading)
-        return table[table.value.notna()].reset_index(drop=True)
+        read = ~np.isnan(self._recording.readings.value)
+        return _long(self.time, self._meter_table(), self._by_reading, None if read.all() else read)
 
     def _meters(self) -> pd.DataFrame:
         found, recording = self._by_reading, self._recording
@@ -258,9 +258,15 @@ class Tables:
         return pd.concat(parts, ignore_index=True)
 
 
-def _long(time: pd.Index, places: Any, columns: Mapping[str, Array]) -> pd.DataFrame:
-    """A row per step and place, from the places' own columns and arrays (T, places)."""
-    repeated = {name: np.tile(np.asarray(places[name]), len(time)) for name in places}
-    count = len(next(iter(repeated.values()))) // len(time)
-    numbers = {name: values.ravel() for name, values in columns.items()}
-    return pd.DataFrame({"time": time.repeat(count), **repeated, **numbers}, copy=False)
+def _long(
+    time: pd.Index, places: Any, columns: Mapping[str, Array], only: Mask | None = None
+) -> pd.DataFrame:
+    """A row per step and place, or per cell that `only` marks, from the places' own columns and
+    arrays (T, places).
+    """
+    own = {name: np.asarray(places[name]) for name in places}
+    shape = len(time), len(next(iter(own.values())))
+    cells = {name: np.broadcast_to(values, shape) for name, values in own.items()} | dict(columns)
+    flat = {name: v.flatten() if only is None else v[only] for name, v in cells.items()}
+    times = time.repeat(shape[1] if only is None else only.sum(axis=1))
+    return pd.DataFrame({"time": times, **flat}, copy=False)

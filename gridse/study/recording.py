@@ -32,12 +32,13 @@ from gridse.measurements.meters import (
 from gridse.measurements.pseudo import Guess, make_guess, pseudo_readings
 from gridse.measurements.reading import read_measurements
 from gridse.models.base import Model
+from gridse.models.rotors import RotorModel
 from gridse.models.series import Series
 from gridse.models.tracking import TrackingModel, metered_buses
 from gridse.network.grid import SIDES, Grid
 from gridse.network.loading import load_grid
 from gridse.network.switching import read_changes, switching
-from gridse.study.transient_recording import reads_machines, with_machines
+from gridse.study.transient_recording import check_frame_rate, reads_machines, with_machines
 from gridse.tables.options import ReadOptions
 
 T = TypeVar("T")
@@ -140,6 +141,8 @@ def prepare_recording(
             raise InputError("Pseudo-measurements are for a model of the grid alone. Ask for none.")
         readings, every = with_floors(readings, grid), np.arange(len(readings.meters))
         setups = [Setup(g, s, every, model(g, readings.meters)) for g, s in states]
+        if isinstance(setups[0].model, RotorModel):
+            check_frame_rate(readings.time)
         return Recording(grid, readings, np.zeros(len(every), bool), changes, setups, state)
     if not set(INJECTORS).isdisjoint(readings.meters.element_type.tolist()):
         readings = sum_at_buses(readings, grid)
@@ -235,7 +238,8 @@ def _live(grid: Grid, meters: pd.DataFrame) -> Mask:
     if not static.all():
         raise InputError(
             f"A model of the grid alone cannot use {listing(meter_labels(meters[~static]))}. "
-            "Leave these meters out, or give the generators' data as machines (--machines)."
+            "Leave these meters out; or estimate the generators' states, for which `estimate` "
+            "takes their data as machines (--machines)."
         )
     hosts = zip(meters.element_type, meters.element, strict=True)
     if (unknown := np.array([label not in grid.net[kind].index for kind, label in hosts])).any():

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pandapower import networks
 from scipy.linalg import null_space
 
 import gridse
 from gridse.study.checking import check
-from tests.study.recordings import feeder_grid, stock, READINGS
+from tests.study.recordings import READINGS, feeder_grid, stock
 
 KEY = ["measurement_type", "element_type", "element", "side"]
 
@@ -46,7 +45,9 @@ def test_open_buses_critical_meters_and_missing_ones(grid, seed):
         ]
     ).sample(9 + seed, random_state=rng)
     voltage = pd.DataFrame([("v", "bus", seed, "")], columns=KEY)
-    plan = pd.concat([voltage, *(sites.assign(measurement_type=k) for k in "pq")], ignore_index=True)
+    plan = pd.concat(
+        [voltage, *(sites.assign(measurement_type=k) for k in "pq")], ignore_index=True
+    )
     found, H = check(grid, meters=plan, zero_injection="none"), jacobian(grid, plan)
     free = null_space(H, 1e-9)
     loose = np.abs(free).max(axis=1, initial=0).reshape(2, -1).max(axis=0) > 1e-7
@@ -63,12 +64,22 @@ def test_enough_meters_by_count_can_leave_an_island():
     flows = [(k, "line", e, s) for k in "pq" for e in (0, 2, 3) for s in ("from", "to")]
     plan = pd.DataFrame([("v", "bus", 0, ""), ("v", "bus", 1, ""), *flows], columns=KEY)
     found = check(feeder_grid(), meters=plan)
-    assert found.islands == [[3, 4, 5]] and len(found.missing) == 2
-    assert "3 (Village), 4 (Farm), 5 (Solar park)" in str(found)
+    assert found.islands == [[3, 4]] and len(found.missing) == 2
+    assert "2 of 6 buses: 3 (Village), 4 (Farm)." in str(found)
+
+
+def test_beyond_the_size_of_the_search_the_missing_meters_still_suffice(grid, monkeypatch):
+    monkeypatch.setattr("gridse.analysis.observability._MOST_DENSE", 0)
+    plan = pd.DataFrame([("p", "bus", bus, "") for bus in grid.buses], columns=KEY)
+    found = check(grid, meters=plan)
+    assert "It takes at most" in str(found) and "p" not in found.missing.measurement_type.tolist()
+    assert check(grid, meters=pd.concat([plan, found.missing], ignore_index=True)).observable
 
 
 def test_steps_that_gaps_leave_open_are_told():
     table = pd.read_csv(READINGS)
-    found = check(feeder_grid(), table[(table.time != table.time[20]) | (table.measurement_type == "v")])
+    found = check(
+        feeder_grid(), table[(table.time != table.time[20]) | (table.measurement_type == "v")]
+    )
     assert found.observable and found.unobservable_times.tolist() == [pd.Timestamp(table.time[20])]
     assert "Gaps leave 1 of the 12 steps" in str(found)

@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pandapower import networks
 
 import gridse
-from tests.study.recordings import feeder_grid, stock, GRIDS, READINGS, feeder, noisy, scada, solved
+from tests.study.recordings import GRIDS, READINGS, feeder, feeder_grid, noisy, scada, solved, stock
 
 PROFILE = GRIDS.parent / "profiles" / "feeder_day.csv"
 
@@ -61,7 +60,9 @@ def test_only_gaps_are_filled():
 def test_a_days_profile_serves_for_any_day():
     table = pd.read_csv(READINGS).query("measurement_type == 'v'")
     later = table.assign(time=table.time.str.replace("2024-06-18", "2025-01-03"))
-    one, other = (gridse.estimate(feeder_grid(), t, pseudo=PROFILE).residuals for t in (table, later))
+    one, other = (
+        gridse.estimate(feeder_grid(), t, pseudo=PROFILE).residuals for t in (table, later)
+    )
     np.testing.assert_array_equal(one.value, other.value)
     mill = one.query("pseudo and measurement_type == 'p' and element == 2").value
     np.testing.assert_allclose(mill, pd.read_csv(PROFILE)["load.Mill.p_mw"][36:48], atol=1e-6)

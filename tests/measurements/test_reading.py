@@ -222,3 +222,22 @@ def test_plans(grid):
         read_plan(plan.assign(every=0), grid)
     with pytest.raises(InputError, match="a plan has one row for each meter"):
         read_plan(GRIDS / "feeder_measurements.csv", grid)
+
+
+def test_readings_of_bad_quality_are_gaps(grid, table):
+    marked = table.assign(Quality="Good").astype({"value": object})
+    marked.loc[[0, 20], ["Quality", "value"]] = [
+        ["Bad: comm failure", "I/O Timeout"],
+        ["INVALID", 9],
+    ]
+    with pytest.warns(UserWarning, match="row 0, column 'Quality'.* 2 in all"):
+        found = read_measurements(marked, grid)
+    expected = table.value.mask(table.index.isin([0, 20]))
+    np.testing.assert_array_equal(found.value.ravel(), expected)
+
+
+def test_an_empty_deviation_beside_a_zero_share_is_not_a_perfect_meter(grid, table):
+    blank = table.assign(std_dev=np.nan, std_rel=0.0)
+    with pytest.raises(InputError, match="needs the meter's standard deviation"):
+        read_measurements(blank, grid)
+    assert read_plan(blank.iloc[:1], grid)[["std_dev", "std_rel"]].to_numpy().sum() > 0

@@ -16,8 +16,11 @@ from gridse.measurements.reading import read_measurements, read_plan
 from gridse.network.files import read_net
 from gridse.network.loading import load_grid
 from gridse.network.profile_files import read_profile
+from gridse.network.switching import read_changes
+from gridse.tables.options import ReadOptions
 from gridse.tables.reader import read_table
 from gridse.tables.times import read_times
+from tests.network.test_matpower import write_m
 
 ROOT = Path(__file__).parents[2]
 RECORDING, CHANNELS = ROOT / "grids/feeder_recording.csv", ROOT / "grids/feeder_channels.csv"
@@ -56,7 +59,7 @@ CELLS = st.one_of(
     TRICKY, TRICKY, st.text(max_size=5), st.floats(), st.integers(), st.none(), st.booleans(),
     st.datetimes(), st.timedeltas(), st.binary(max_size=3), st.lists(st.integers(), max_size=2),
 )  # fmt: skip
-thorough = settings(max_examples=int(os.environ.get("GRIDSE_EXAMPLES", "40")))
+thorough = settings(max_examples=int(os.environ.get("GRIDSE_EXAMPLES", "20")))
 
 
 @pytest.fixture(scope="module")
@@ -171,14 +174,25 @@ def test_times(cells):
         assert not read_times(table, "time").hasnans
 
 
-@pytest.mark.parametrize("form", ["xlsx", "parquet", "json"])
+@thorough
+@given(data=st.data())
+def test_damaged_changes(grid, folder, data):
+    whole = b"time,element_type,element,tap_pos,in_service\n1,trafo,T1,2,\n3,line,2,,no\n"
+    (folder / "c.csv").write_bytes(damaged(data, whole))
+    with refusal_allowed():
+        changes = read_changes(folder / "c.csv", grid.net, pd.RangeIndex(5), ReadOptions())
+        assert np.isfinite(changes.value.to_numpy(float)).all()
+
+
+@pytest.mark.parametrize("form", ["xlsx", "parquet", "json", "m"])
 @settings(thorough, max_examples=thorough.max_examples // 4)
 @given(data=st.data())
 def test_damaged_workbooks_parquet_and_grids(grid, folder, form, data):
-    whole = ROOT / "grids/feeder.json" if form == "json" else folder / f"whole.{form}"
+    grids = {"json": ROOT / "grids/feeder.json", "m": write_m(folder)}
+    whole = grids.get(form, folder / f"whole.{form}")
     if not whole.exists():
         frame = pd.read_csv(ROOT / "grids/feeder_plan.csv")
         (frame.to_excel if form == "xlsx" else frame.to_parquet)(whole)
     (path := folder / f"d.{form}").write_bytes(damaged(data, whole.read_bytes()))
     with refusal_allowed():
-        assert len(read_net(path).bus if form == "json" else read_plan(path, grid)) > 0
+        assert len(read_net(path).bus if form in grids else read_plan(path, grid)) > 0

@@ -5,21 +5,21 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower import estimation, networks
+from pandapower import estimation
 
 import gridse
 from gridse.estimators.screening import Screened
 from tests.study.recordings import (
-    feeder_grid,
-    stock,
     READINGS,
     assert_voltages,
     feeder,
+    feeder_grid,
     noisy,
     pmu,
     rows,
     scada,
     solved,
+    stock,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -38,7 +38,8 @@ def grid(net):
 @pytest.mark.parametrize("make, std", [(lambda: stock("case14"), 1.0), (feeder, 0.02)])
 def test_wls_agrees_with_pandapowers_estimator(make, std):
     net = solved(make())
-    for row in noisy(scada(net, std), 1).itertuples(index=False):
+    currents = [("i", "line", k, "to", ka, 0.01 * ka) for k, ka in net.res_line.i_to_ka.items()]
+    for row in noisy(pd.concat([scada(net, std), rows(*currents)]), 1).itertuples(index=False):
         pp.create_measurement(net, row[0], row[1], row.value, row.std_dev, row.element, row.side)
     before = copy.deepcopy(net)
     found = gridse.estimate(net).to_net()
@@ -216,8 +217,16 @@ def test_switches_and_taps_change_during_a_series(estimator):
     assert gridse.estimate(net, pd.concat(parts[:2])).steps.bad_data[4:].all()
 
 
+def test_a_model_of_machines_refuses_slow_readings():
+    table = noisy(rows(("v", "bus", 0, None, 1.04, 0.001)), 3)
+    with pytest.raises(gridse.InputError, match="900 s apart"):
+        gridse.estimate("wscc9", table.assign(time=900 * table.time), transient="grid")
+
+
 def test_a_saved_estimate_opens_with_the_same_tables(tmp_path):
-    found = gridse.estimate(feeder_grid(), READINGS, timezone="Europe/Berlin", vm_limits=(0.99, 1.02))
+    found = gridse.estimate(
+        feeder_grid(), READINGS, timezone="Europe/Berlin", vm_limits=(0.99, 1.02)
+    )
     found.save(tmp_path)
     again = gridse.load_result(tmp_path)
     assert again.settings == found.settings and again.tables == found.tables

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jinja2
 import matplotlib.style
@@ -23,6 +23,7 @@ from gridse.report.style import INK
 from gridse.report.wording import NOTHING, moment, number
 
 _WIDTH = 8.6
+_ABOVE: Any = "outside upper center"  # Documented, but missing from matplotlib's type hints.
 _LOOK = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -153,7 +154,7 @@ def _shortened(path: re.Match[bytes]) -> bytes:
 
 
 def _share_legend(figure: Figure, panels: list[Axes]) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in panels:
         if own := ax.get_legend():
             labels = [text.get_text() for text in own.get_texts()]
@@ -165,7 +166,7 @@ def _share_legend(figure: Figure, panels: list[Axes]) -> None:
         shared = figure.legend(
             list(entries.values()),
             ["x"] * len(entries),
-            loc="outside upper center",
+            loc=_ABOVE,
             ncols=-(-len(entries) // rows),
             frameon=False,
         )

@@ -1,6 +1,7 @@
 """Plots of how large a study's errors are. Each draws on `ax`, or a new figure, and returns it."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -41,7 +42,7 @@ def ranking(
     if result.runs > 1:
         ax.hlines(rows, low, high, color=style.INK, linewidth=1)
     for row, size, tip in zip(rows, rmse, high, strict=True):
-        beside = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
+        beside: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
         ax.annotate(number(size), (tip, row), fontsize="small", **beside)
     ax.set_xlabel(with_unit("RMSE", quantity))
     return ax
@@ -149,7 +150,8 @@ def error_by_element(
     x = np.arange(len(table))
     for place, label in enumerate(found):
         aside = 0.6 * ((place + 0.5) / len(found) - 0.5)
-        look = style.marker(result.position(label)) | {"markersize": 4.5 if len(x) < 40 else 2}
+        look = style.marker(result.position(label))
+        look["markersize"] = 4.5 if len(x) < 40 else 2
         entries.append((ax.plot(x + aside, table[label], linestyle="", **look)[0], label))
     low, high = table.max().min(), table.max().max()
     if high > 12 * low > 0:

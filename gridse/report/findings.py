@@ -125,7 +125,7 @@ def troubles(result: Result) -> pd.DataFrame:
 
 
 def notes(result: Result, averages: bool = True) -> dict[str, list[str]]:
-    """Each estimator's diagnostics in words, with or without those that are mere averages.
+    """Each estimator's diagnostics in words, with or without mere averages and constant flags.
 
     Families such as "mode: x" have their own section.
     """
@@ -135,7 +135,7 @@ def notes(result: Result, averages: bool = True) -> dict[str, list[str]]:
             name: note
             for name, note in score.notes.items()
             if ":" not in name and (note.total if note.is_flag else note.count)
-            if averages or note.texts or note.is_flag or _is_summed(name)
+            if averages or note.texts or (note.is_flag and note.mean < 1) or _is_summed(name)
         }
         plain.pop("event", None)  # It marks the changes of the note "decision".
         order = sorted(plain, key=lambda name: (not plain[name].texts, not plain[name].is_flag))

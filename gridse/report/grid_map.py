@@ -49,8 +49,8 @@ class GridMap:
     def mark(self, ax: Axes, buses: Iterable[int], **style: Any) -> Collection:
         """Markers on some buses, in the style of `Axes.scatter`."""
         x, y = self._xy[self._buses.get_indexer(pd.Index(buses))].T
-        usual = {"s": self.dot, "zorder": 4, "rasterized": len(x) > _MOST_AS_VECTORS}
-        return ax.scatter(x, y, **usual | style)
+        style = {"s": self.dot, "zorder": 4, "rasterized": len(x) > _MOST_AS_VECTORS, **style}
+        return ax.scatter(x, y, **style)
 
     def shade_buses(self, ax: Axes, values: pd.Series, **style: Any) -> Collection:
         """Colour buses by values that are indexed by their labels; the largest lie on top."""

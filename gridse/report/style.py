@@ -165,5 +165,8 @@ def band(ax: Axes, x: Array, low: Array, high: Array, color: str, faint: bool = 
         return ax.vlines(x, low, high, color=color, alpha=0.25, linewidth=8)
     firsts = stretches(len(x), 750)
     low, high = np.fmin.reduceat(low, firsts), np.fmax.reduceat(high, firsts)
-    shade = {"facecolor": (color, 0.08 if faint else 0.25), "edgecolor": (color, 0.7)}
+    shade: dict[str, Any] = {
+        "facecolor": (color, 0.08 if faint else 0.25),
+        "edgecolor": (color, 0.7),
+    }
     return ax.fill_between(mean_over(x, firsts), low, high, linewidth=0.5 * faint, **shade)

@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,8 @@ def sweep(
     entries = []
     for place, label in enumerate(table.columns):
         aside = 0.0 if ordered else 0.6 * ((place + 0.5) / len(table.columns) - 0.5)
-        look = style.line(place) | style.marker(place) | ({} if ordered else {"linestyle": ""})
+        look = style.line(place) | style.marker(place)
+        look.update({} if ordered else {"linestyle": ""})
         ax.scatter(x[table.index] + aside, table[label], 7, look["color"], alpha=0.4, lw=0)
         entries.append((ax.plot(means.index + aside, means[label], **look)[0], label))
     low, high = table.min().min(), table.max().max()
@@ -123,7 +125,7 @@ def _ranking(result: SweepResult) -> Table:
 def _against(result: SweepResult, setting: str) -> Section:
     quantities = main_quantities(result.by_case)[:2]
     several = result.by_case.estimator.nunique() > 1
-    views = [{}, *[{"relative": True}] * several, {"metric": "coverage"}]
+    views: list[dict[str, Any]] = [{}, *[{"relative": True}] * several, {"metric": "coverage"}]
     panels = [partial(sweep, result, setting, q, **view) for view in views for q in quantities]
     caption = f"Error and coverage against {setting}."
     if others := [name for name in result.swept if name != setting]:
@@ -175,8 +177,8 @@ def _setting_axis(ax: Axes, values: pd.Series) -> tuple[pd.Series, bool]:
     codes, names = pd.factorize(values)
     ticks = style.stretches(len(names), 16)
     labels = [style.literal(name, 24) for name in names[ticks]]
-    slanted = {"rotation": 25, "ha": "right"} if max(map(len, labels)) * len(labels) > 48 else {}
-    ax.set_xticks(ticks, labels, **slanted)
+    slanted = max(map(len, labels)) * len(labels) > 48
+    ax.set_xticks(ticks, labels, rotation=25 * slanted, ha="right" if slanted else "center")
     ax.set_xlim(-0.6, len(names) - 0.4)
     ax.grid(False, axis="x")
     return pd.Series(codes, values.index, float), False

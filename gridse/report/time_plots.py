@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -58,7 +59,8 @@ def trace(
     entries = [(style.curve(ax, x, truth, color=style.INK, linewidth=0.9, zorder=3), "truth")]
     intervals = {}
     for label, one in traces.items():
-        look = style.line(result.position(label)) | {"linewidth": 0.8 if error else 1.3}
+        look = style.line(result.position(label))
+        look["linewidth"] = 0.8 if error else 1.3
         look |= {"linestyle": "-"} if error or len(traces) == 1 else {}
         entries.append((style.curve(ax, x, one.value, **look), label))
         if (half := one.half_width) is not None:
@@ -97,8 +99,8 @@ def triggers(result: Result, *, run: int = 0, ax: Axes | None = None) -> Axes:
     x, rows = style.time_axis(ax, result.time), style.rows(ax, fired)
     for row, (label, flags) in zip(rows, fired.items(), strict=True):
         _strip(ax, x, flags, row, style.colour(result.position(label)))
-        beside = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
-        ax.text(1.01, row, percent(flags.mean()), **beside)
+        share, beside = percent(flags.mean()), ax.get_yaxis_transform()
+        ax.text(1.01, row, share, transform=beside, va="center", fontsize="small")
     ax.set_title("Steps corrected")
     style.legend(ax, mark_events(ax, result))
     return ax
@@ -122,7 +124,8 @@ def spells(flags: Mask) -> Indices:
 
 def mark_events(ax: Axes, result: Result) -> list[tuple[Artist, str]]:
     """Mark the study's faults and other events on a time axis; returns entries for its legend."""
-    limits, entries = ax.get_xlim(), {}
+    limits = ax.get_xlim()
+    entries: dict[str, Artist] = {}
     timed = list(result.settings.get("transient", {}).get("events", ()))
     for event in result.settings.get("truth", {}).get("events", ()):
         if event["step"] < len(result.time):
@@ -130,7 +133,12 @@ def mark_events(ax: Axes, result: Result) -> list[tuple[Artist, str]]:
     for event in timed:
         begin = event["time"]
         if event.get("type") == "fault":
-            shade = {"color": style.GREY, "alpha": 0.35, "linewidth": 0, "zorder": 0.9}
+            shade: dict[str, Any] = {
+                "color": style.GREY,
+                "alpha": 0.35,
+                "linewidth": 0,
+                "zorder": 0.9,
+            }
             entries["fault"] = ax.axvspan(begin, begin + event["duration"], **shade)
         else:
             entries["event"] = ax.axvline(begin, color=style.GREY, linestyle=":", linewidth=1)
@@ -165,10 +173,10 @@ def _fit(ax: Axes, traces: Iterable[Comparison]) -> None:
         half = np.full(1, np.nan) if one.half_width is None else one.half_width
         if np.isfinite(half).any():
             half = np.minimum(half, 4 * np.median(half[np.isfinite(half)]))
-        edges = (one.value - half, 0.03), (one.value + half, 0.97)
-        for values, shares in [(one.truth, [0, 1]), (one.value, [0, 1]), *edges]:
+        edges = (one.value - half, [0.03]), (one.value + half, [0.97])
+        for values, shares in [(one.truth, [0.0, 1.0]), (one.value, [0.0, 1.0]), *edges]:
             if (known := np.isfinite(values)).any():
-                ends.extend(np.atleast_1d(np.quantile(values[known], shares)))
+                ends.extend(np.quantile(values[known], shares))
     if ends:
         low, high = min(ends), max(ends)
         margin = max(0.08 * (high - low), 1e-9 * max(abs(high), 1.0))
@@ -183,4 +191,6 @@ def _strip(ax: Axes, x: Array, flags: Mask, row: float, colour: str) -> None:
     shown = spells(np.logical_or.reduceat(flags, firsts))
     begin, end = x[firsts[shown[:, 0]]] - half, x[lasts[shown[:, 1]]] + half
     bars = list(zip(begin, end - begin, strict=True))
-    ax.broken_barh(bars, (row - 0.3, 0.6), color=colour, linewidth=0.3)
+    ax.broken_barh(
+        bars, (row - 0.3, 0.6), color=colour, linewidth=1.5 if flags.mean() < 0.05 else 0.3
+    )

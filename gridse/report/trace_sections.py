@@ -10,7 +10,7 @@ from gridse.report.choices import by_element, chosen_key, errors_in, leading, ma
 from gridse.report.document import Block, Lead, Panel, Picture, Section, Table
 from gridse.report.error_plots import error_by_element
 from gridse.report.time_plots import corrections, spells, trace, triggers
-from gridse.report.wording import counted, moment, percent, title_of, with_unit
+from gridse.report.wording import counted, joined, moment, percent, title_of, with_unit
 from gridse.study.result import Key, Result
 
 _MOST_ESTIMATORS, _MOST_INPUTS, _MOST_STEPS = 4, 4, 192
@@ -112,7 +112,7 @@ def bounds(result: Result) -> Section:
         steps, when = _window(result, keys)
         caption = f"Left: the truth, the estimates and their bounds{when}. Right: less the truth."
         blocks.append(Picture(_pairs(result, keys, labels, steps), caption, height=_ROW))
-    if fired:
+    if not all(flags.all() for flags in fired.values()):
         caption = "Trigger times in the first run, and the share of steps corrected."
         blocks.append(Picture([partial(triggers, result)], caption, 1, 0.9 + 0.25 * len(fired)))
         times = [
@@ -139,7 +139,7 @@ def _input_errors(result: Result, label: str) -> pd.DataFrame:
     table = pd.concat(parts).dropna()
     reported = set(table.iloc[:, :3].itertuples(False, None))
     flows = [q for q in table.quantity.unique() if q.endswith(("_mw", "_mvar"))]
-    wanted = set()
+    wanted: set[Key] = set()
     for name in names:
         if named := re.fullmatch(r"(\w+)[. ](-?\d+)[. ](.+)", name):
             key = named[1], int(named[2]), named[3]
@@ -149,9 +149,8 @@ def _input_errors(result: Result, label: str) -> pd.DataFrame:
 
 
 def _left_out(result: Result, shown: Sequence[str]) -> str:
-    if len(shown) == len(result.estimators):
-        return ""
-    return f" Of {len(result.estimators)} estimators, {len(shown)} are shown."
+    others = [label for label in result.estimators if label not in shown]
+    return f" Not shown here: {joined(others)}." if others else ""
 
 
 def _window(result: Result, keys: Sequence[Key]) -> tuple[slice, str]:

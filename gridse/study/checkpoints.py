@@ -10,7 +10,6 @@ import sys
 import zipfile
 from dataclasses import fields, is_dataclass
 from enum import Enum
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -84,7 +83,9 @@ def _value(tree: Any, arrays: dict[str, Any]) -> Any:
 
 def _class(name: str) -> Any:
     module, _, path = name.partition(":")
-    kind = reduce(lambda outer, inner: vars(outer)[inner], path.split("."), sys.modules[module])
+    kind: Any = sys.modules[module]
+    for inner in path.split("."):
+        kind = vars(kind)[inner]
     named_tuple = issubclass(kind, tuple) and hasattr(kind, "_fields")
     if not (named_tuple or issubclass(kind, Enum) or is_dataclass(kind)):
         raise TypeError(name)

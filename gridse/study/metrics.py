@@ -88,10 +88,11 @@ class Errors:
         self.bounded |= piece.bound is not None
         stated = piece.bound if self.bounded else piece.std
         reach = np.nan if stated is None else 1.0 if self.bounded else Z95
-        tables = map(_fixed, (piece.truth, piece.value, piece.value if stated is None else stated))
+        truth, value = _fixed(piece.truth), _fixed(piece.value)
+        spread = value if stated is None else _fixed(stated)
         rows = np.zeros((len(piece.value), 2))
         sums = self._by_element, rows, self._counts, self._totals
-        gather(*tables, self._columns, self._is_angle, reach, *sums)
+        gather(truth, value, spread, self._columns, self._is_angle, reach, *sums)
         self._by_step[piece.first : piece.first + len(rows)] += rows
         self._by_run[run] += rows.sum(axis=0)
         if piece.bound is not None:

@@ -146,7 +146,7 @@ class Result(Stored):
             kept = dict(list(self._traces.items())[-_MOST_TRACES:])
             fresh: dict[Any, dict[str, Comparison]] = {(key, run, steps): {} for key in keys}
             for label, whole in self._whole(found, run, steps).items():
-                for place in np.flatnonzero(found[label] >= 0):
+                for place in np.flatnonzero(found[label] >= 0).tolist():
                     fresh[keys[place], run, steps][label] = whole.column(place)
             self._traces = kept | fresh
         return [self._traces[key, run, steps] for key in keys]

@@ -31,7 +31,7 @@ from gridse.study.sweeps import case_folder, case_table
 
 _MOST_KEPT = 6
 """So many cases of a sweep stay in memory between their rehearsal and their turn."""
-_PREPARING = "Preparing. The first run after installing also compiles, which takes some minutes."
+_PREPARING = "Preparing (the very first run compiles, for some minutes)"
 
 
 class Numbered(str):
@@ -140,14 +140,14 @@ def _work(
             case.finish()
             yield case, None
         if len(running) < pool.size():
-            case, order = next(((c, o) for c in active if (o := c.agenda.take())), (None, None))
-            if case is not None and order is not None:
+            if ready := next(((c, o) for c in active if (o := c.agenda.take())), None):
+                case, order = ready
                 share = Share(advance, order.chain.label, order.stop - order.first)
                 running[pool.submit(case.shared, order.task, share)] = case, order, share
                 continue
-            if (case := next(cases, None)) is not None:
-                active.append(case)
-                for label, steps in case.agenda.done.items():
+            if (opened := next(cases, None)) is not None:
+                active.append(opened)
+                for label, steps in opened.agenda.done.items():
                     advance(label, steps)
                 continue
         if not running:
@@ -207,13 +207,13 @@ def _claimed(
         totals: Counter[str] = Counter()
         for case in cases:
             totals.update(dict.fromkeys(case.methods, case.steps * case.study.runs))
-        with progress_bars(totals, progress) as advance:
-            try:
+        try:
+            with progress_bars(totals, progress) as advance:
                 yield advance
-            except KeyboardInterrupt:
-                if progress:
-                    notify(f"Stopped. Run it again, without --overwrite, to resume {store.folder}.")
-                raise
+        except KeyboardInterrupt:
+            if progress:
+                notify(f"Stopped. Run it again, without --overwrite, to resume {store.folder}.")
+            raise
 
 
 def _words(error: Exception) -> str:

@@ -49,14 +49,14 @@ class Study(Settings):
     """A file or DataFrame. By default SimBench's year, or a made-up one for other grids."""
     start: Any = 0
     """Where in the profile to begin: a step number or a time."""
-    steps: int | None = Field(None, ge=1)
+    steps: int | None = Field(default=None, ge=1)
     """By default a week, or all of a profile that was given."""
-    runs: int = Field(1, ge=1)
+    runs: int = Field(default=1, ge=1)
     """Monte Carlo runs: the same truth with fresh noise."""
-    seed: int = Field(0, ge=0)
-    load_variation: float = Field(0.1, ge=0)
+    seed: int = Field(default=0, ge=0)
+    load_variation: float = Field(default=0.1, ge=0)
     """The standard deviation of each load about its profile, as a share; 0 turns it off."""
-    slack_wander: float = Field(0.002, ge=0)
+    slack_wander: float = Field(default=0.002, ge=0)
     """The standard deviation of the slack's voltage, in per unit; 0 turns it off."""
     truth: Mismatch = Mismatch()
     """How the simulated grid differs from the estimators' model of it."""

@@ -18,7 +18,7 @@ def axes(table: Any, prefix: str = "") -> dict[str, tuple[Any, ...]]:
     """The values of each setting, under its dotted name."""
     if not isinstance(table, Mapping):
         raise InputError("sweep must be a table of settings and their values, as seed = [1, 2].")
-    found = {}
+    found: dict[str, tuple[Any, ...]] = {}
     for name, values in table.items():
         if isinstance(values, Mapping):
             found |= axes(values, f"{prefix}{name}.")

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -118,5 +118,5 @@ def blaming(label: str) -> Iterator[None]:
         raise
 
 
-def _clock(job: Job, piece: Piece) -> dict[str, object]:
+def _clock(job: Job, piece: Piece) -> dict[str, Any]:
     return {"step": np.arange(*piece), "time": job.scenario.time[slice(*piece)]}

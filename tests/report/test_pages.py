@@ -47,7 +47,7 @@ def swings():
         "duration": 0.5,
         "events": [{"type": "fault", "time": 0.2, "duration": 0.05, "bus": 6}],
     }
-    estimators = ["iekf", "sise", "set-membership"]
+    estimators = ["iekf", "sise", {"name": "set-membership", "method": "selective"}]
     study = gridse.Study(grid="wscc9", estimators=estimators, noise="uniform", transient=transient)
     return study.run()
 

@@ -21,6 +21,7 @@ from gridse.models.grid_modes import Rewired
 from gridse.models.mode_catalogue import modes_of
 from gridse.models.modes import NOMINAL
 from gridse.models.series import Frame
+from gridse.models.terminal import TerminalModel
 
 _MOST_MODES = 2000
 _SURPRISE = 4.5
@@ -177,19 +178,23 @@ class IMM(KalmanFilter):
             if not (awake or _hinted(bank.modes[mode].model, frame, own["last"])):
                 continue
             try:
-                after = self._run_mode(bank, mode, own, flows[:, mode], frame)
+                predicted, after = self._run_mode(bank, mode, own, flows[:, mode], frame)
             except STEP_ERRORS:
                 everyone = everyone or not beliefs
                 continue
             if not beliefs and not everyone:
-                everyone = _surprised(bank.model(mode), after, own, frame)
+                # A machine on its own widens Q at a surprise, which leaves no residual.
+                model = bank.model(mode)
+                alone = isinstance(getattr(model, "nominal", model), TerminalModel)
+                everyone = _surprised(model, predicted if alone else after, own, frame)
             if bank.modes[mode].admits(after.mean, frame):
                 beliefs[mode] = after
         return beliefs
 
     def _run_mode(
         self, bank: Bank, mode: int, own: dict[str, Any], weights: Array, frame: Frame
-    ) -> Belief:
+    ) -> tuple[Belief, Belief]:
+        """A mode's belief before and after the frame's readings."""
         wide = fill = bank.fill(mode, Gaussian(*own["prior"]), frame)
         if self.missing_states == "estimate" and mode in own["beliefs"]:
             fill = gaussian(own["beliefs"][mode])
@@ -201,7 +206,7 @@ class IMM(KalmanFilter):
             raise InputError(
                 f"{self.name}: {who} gives no likelihood. Wrap iekf or ukf in its place."
             )
-        return after
+        return predicted, after
 
 
 class _Modes:

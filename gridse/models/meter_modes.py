@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from gridse.measurements.meters import meter_labels
 from gridse.models.base import Gaussian, Model, Outputs
 from gridse.models.considered import Doubts
 from gridse.models.modes import WANDER, Mode, Variant
+from gridse.models.rotors import RotorModel
 from gridse.models.series import Frame
 
 _STILL = 1e-3
@@ -24,7 +26,8 @@ def biased_meters(model: Any, count: int, meters: Any = None, size: float = 20.0
     if not (isinstance(size, int | float) and 0 < size < np.inf):
         raise InputError(f"biased-meter: size must be a positive number, not {size!r}.")
     chosen = chosen_meters(getattr(model, "meters", None), count, meters).items()
-    return [Mode(f"{label} biased", Biased(model, meter, size)) for meter, label in chosen]
+    kind = BiasedPMU if isinstance(model, RotorModel) else Biased
+    return [Mode(f"{label} biased", kind(model, meter, size)) for meter, label in chosen]
 
 
 def frozen_meters(model: Any, count: int, meters: Any = None) -> list[Mode]:
@@ -114,6 +117,46 @@ class Biased(Variant):
         doubts = getattr(self.nominal, "doubts", None)
         doubts = doubts or Doubts(self.nominal, dict.fromkeys(names, 1.0))
         return doubts.report_jacobian(x[:-1], frame) / doubts.std
+
+
+class BiasedPMU(Biased):
+    """The same for machines, whose transition and noise depend on the readings themselves.
+
+    The bias comes off a reading before it drives anything. And the model does not get to widen
+    its noise at a surprise, since in this mode the bias is what explains it.
+    """
+
+    def added_prior(self, x: Array, frame: Frame) -> Gaussian:
+        std = np.nan_to_num(frame.std[self.biased_meter])
+        return Gaussian(np.zeros(1), np.full((1, 1), (self.size * std) ** 2))
+
+    def transition(self, x: Array, frame: Frame) -> Array:
+        moved = x.copy()
+        for bias in np.unique(x[:, -1]):
+            rows = x[:, -1] == bias
+            moved[rows, :-1] = self.nominal.transition(x[rows, :-1], self._less(frame, bias))
+        return moved
+
+    def transition_jacobian(self, x: Array, frame: Frame) -> Array:
+        F = _bordered(self.nominal.transition_jacobian(x[:-1], self._less(frame, x[-1])), 1.0)
+        step = 1e-3 * (np.nan_to_num(frame.std[self.biased_meter]) or 1.0)
+        here, there = self.transition(np.array([x, x + step * np.eye(len(x))[-1]]), frame)
+        F[:, -1] = (there - here) / step
+        return F
+
+    def process_noise(self, x: Array, frame: Frame) -> Array | None:
+        ahead = self.transition(x[None], frame)[0]
+        return super().process_noise(x, self._as_expected(ahead, frame))
+
+    def measurement_noise(self, x: Array, frame: Frame) -> Array:
+        return super().measurement_noise(x, self._less(frame, x[-1]))
+
+    def _less(self, frame: Frame, bias: float) -> Frame:
+        return replace(frame, z=frame.z - bias * (np.arange(len(frame.z)) == self.biased_meter))
+
+    def _as_expected(self, x: Array, frame: Frame) -> Frame:
+        expected = self.nominal.measure(x[None, :-1], frame)[0]
+        return replace(frame, z=np.where(frame.present & np.isfinite(expected), expected, frame.z))
 
 
 def _bordered(matrix: Array, corner: float) -> Array:

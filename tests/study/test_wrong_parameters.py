@@ -1,0 +1,65 @@
+"""The desensitized and H-infinity filters on grids and machines."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gridse
+
+STUDIES = Path(__file__).parents[2] / "studies"
+ANGLE = ("delta_degree", "desensitized")
+
+
+def scores(study):
+    summary = study.run().summary().set_index(["quantity", "estimator"])
+    assert not summary.failed_steps.any()
+    return summary
+
+
+def test_wrong_machine_data_cost_far_less():
+    found = scores(gridse.Study.load(STUDIES / "parameter-error.toml"))
+    assert found.rmse[ANGLE] <= 0.7 * found.rmse["delta_degree", "iekf"]
+
+
+def test_wrong_impedances_cost_far_less_and_the_bands_hold():
+    found = scores(gridse.Study.load(STUDIES / "impedance-error.toml").but(steps=48)).loc["vm_pu"]
+    assert found.rmse["desensitized"] < 0.7 * found.rmse["iekf"]
+    assert found.coverage["desensitized"] > 0.85 > found.coverage["iekf"]
+
+
+def test_machines_at_rest_teach_nothing_false():
+    estimator = gridse.Desensitized(uncertainty=0.2, note_parameters=True)
+    study = gridse.Study(grid="kundur", transient={"duration": 3}, estimators=[estimator])
+    estimates = study.run().steps.filter(like="estimate: ").to_numpy(float)
+    assert np.abs(estimates[-1] / estimates[0] - 1).max() < 0.03
+
+
+def test_a_wrong_reactance_is_found():
+    name = "line.2.x_ohm_per_km"
+    estimator = gridse.Desensitized(uncertainty={name: 0.3}, note_parameters=True)
+    settings = {"grid": "case14", "steps": 24, "truth": {"factors": {name: 1.1}}}
+    study = gridse.Study(estimators=[estimator], **settings)
+    last, stated = study.run().steps.iloc[-1], study.scenario().model.parameters[name]
+    assert last[f"estimate: {name}"] == pytest.approx(1.1 * stated, rel=0.02)
+    assert last[f"std: {name}"] < 0.02 * stated
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"grid": "case9"},
+        *({"grid": "smib", "transient": {"model": m}} for m in ("terminal", "grid")),
+    ],
+    ids=["tracking", "terminal", "grid"],
+)
+def test_every_method_runs_on_every_model_and_with_no_weight_is_iekf(settings):
+    methods = ["learning", "xdkf-z", "dkf", "xdkf", "exdkf", "xdkf-s"]
+    others = [{"name": "desensitized", "method": m, "label": m} for m in methods]
+    others += ["h-infinity", {"name": "desensitized", "weight": 0, "label": "plain"}]
+    rmse = scores(
+        gridse.Study(steps=8, estimators=[gridse.IEKF(tolerance=1e-7), *others], **settings)
+    ).rmse
+    rmse = rmse["delta_degree" if "transient" in settings else "va_degree"]
+    assert rmse["plain"] == pytest.approx(rmse["iekf"], rel=0.02)
+    assert rmse.max() < 10 * rmse["iekf"]

@@ -1,11 +1,12 @@
 """Process noise learnt from the readings as they come."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gridse.linalg.arrays import Array
+from gridse.linalg.arrays import Array, Indices
 from gridse.linalg.compile import kernel
 from gridse.models.base import Snapshot
 
@@ -19,6 +20,8 @@ _MEMORY = 400.0
 """The number of steps over which correlations are forgotten."""
 _WILDEST = 10.0
 """A step counts for no more deviations than this, lest one wild frame be long remembered."""
+_ALIKE = 0.9
+"""The correlation presumed between states that a model calls alike."""
 _MOST_TRUST = 0.7
 """The largest share of Q that rests on the correlations."""
 
@@ -77,11 +80,16 @@ class Correlations:
         count = self.count * (1 - 1 / _MEMORY) + 1
         return Correlations((1 - 1 / count) * self.moments + np.outer(step / count, step), count)
 
-    def shrunk(self) -> Array:
-        """The moments, drawn towards independence while the steps are few for the states."""
+    def shrunk(self, alike: Iterable[Indices]) -> Array:
+        """The moments, drawn towards independence while the steps are few for the states.
+
+        States that are known to be `alike` are drawn towards moving together.
+        """
         trust = _MOST_TRUST * self.count / (self.count + 0.3 * len(self.moments) + 5)
         matrix = trust * self.moments
         matrix.flat[:: len(matrix) + 1] += 1 - trust
+        for group in alike:
+            matrix[np.ix_(group, group)] += (1 - trust) * _ALIKE * (1 - np.eye(len(group)))
         return matrix
 
 

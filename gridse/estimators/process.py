@@ -115,4 +115,5 @@ def _learn(
     except STEP_ERRORS:
         pass  # Such a frame teaches nothing; the update will tell what is wrong with it.
     memory["deviation"] = deviation = np.sqrt(np.maximum(steps * memory["sizes"].expected, 1e-300))
-    return memory["correlations"].shrunk() * deviation * deviation[:, None]
+    alike = getattr(model, "alike", ())
+    return memory["correlations"].shrunk(alike) * deviation * deviation[:, None]

@@ -65,7 +65,7 @@ class UKF(KalmanFilter):
 
         # The sigma points stand about mean + root shift, along the columns of root narrow^-T.
         shift, around, narrow = np.zeros(n), root, None
-        for iteration in range(1, self.max_iterations + 1):  # noqa: B007
+        for iteration in range(1, self.max_iterations + 1):
             line = self.regress(read, mean + root @ shift, around)
             bent = _bend(line, variances)
             hopeless = iteration == 1 < self.max_iterations and bent > _HOPELESS * len(variances)

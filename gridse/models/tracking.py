@@ -187,6 +187,14 @@ class TrackingModel(GridParameters, Model):
         return np.select([self.state_kind == "v", self.state_kind == "va"], [0.03, 1.0], rating)
 
     @cached_property
+    def alike(self) -> list[Indices]:
+        """Groups of states that move together: the voltages of the slacks of one island."""
+        circuit = self.ports.circuit
+        states = np.flatnonzero((self.state_kind == "v") & np.isin(self.state_node, circuit.slack))
+        island = circuit.island[self.state_node[states]]
+        return [states[island == number] for number in np.flatnonzero(np.bincount(island) > 1)]
+
+    @cached_property
     def state_readout(self) -> Readout:
         """The states as functions of the voltages."""
         at = channels(self.ports, self.ports.balance[self.state_node], self.state_kind)

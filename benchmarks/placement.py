@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 import gridse
-from benchmarks._common import MV, load_grid, show
+from benchmarks._common import MV, load_grid, show, simulated
+from gridse.estimators import driver
+from gridse.estimators.registry import resolve
 from gridse.estimators.steady_sise import steady_sise
 from gridse.models.swing import WSCC9
 
@@ -18,6 +20,7 @@ SETTINGS += [(0.01, 1e-4, 1e-4, 1.0)]
 CASES = [("case14", "scada"), ("case30", "sparse"), ("cigre_mv", "scada"), ("case118", "scada")]
 CASES += [(MV, "scada"), (MV, "sparse")]
 LARGE = "case1354pegase"
+JOBS = [("best-in", 20, "scada"), ("worst-out", 20, "scada"), ("cover", None, "none")]
 
 
 def against_all(dt: float, Q: float, R: float, D: float) -> dict[str, Any]:
@@ -34,41 +37,38 @@ def against_all(dt: float, Q: float, R: float, D: float) -> dict[str, Any]:
     return row | {"thesis": f"{costs[frozenset(THESIS)] / costs[best]:.3f}"}
 
 
-def against_a_study(grid: str, meters: str) -> dict[str, Any]:
-    """Four PMUs: the predicted RMSE of magnitudes / angles over that of a study on another seed."""
+def against_a_study(grid: str, meters: str, runs: int = 2) -> dict[str, Any]:
+    """Four PMUs: what is predicted, over what runs on another seed find."""
     placed = gridse.place(load_grid(grid), 4, meters=meters)
-    study = gridse.Study(
-        grid=load_grid(grid), meters=placed.plan, estimators=["wls", "iekf"], runs=2, seed=1
-    )
-    predicted, found = (
-        table.set_index(["estimator", "quantity"]).rmse
-        for table in (placed.predicted, study.run().summary())
-    )
-    ratio, row = predicted / found, {"grid": grid, "meters": meters}
-    for name in ("wls", "iekf"):
-        row[name] = f"{ratio[name, 'vm_pu']:.2f} / {ratio[name, 'va_degree']:.2f}"
-        row[f"{name}, all"] = f"{ratio[name].min():.2f} to {ratio[name].max():.2f}"
+    scenario, truth = simulated(grid, 672, meters=placed.plan, seed=1)
+    kinds, row = scenario.quantities.quantity.to_numpy(), {"grid": grid, "meters": meters}
+    for name, predicted in placed.predicted.groupby("estimator", sort=False):
+        readings = (scenario.series(truth, run) for run in range(runs))
+        tracks = (driver.run(scenario.model, s, resolve(name), uncertainty=False) for s in readings)
+        miss = np.vstack([track.value - truth.value for track in tracks])
+        found = [np.sqrt(np.mean(miss[:, kinds == kind] ** 2)) for kind in predicted.quantity]
+        ratio = predicted.rmse.to_numpy() / found
+        row[f"{name} vm / va"] = f"{ratio[0]:.2f} / {ratio[1]:.2f}"
+        row[f"{name} all"] = f"{ratio.min():.2f} to {ratio.max():.2f}"
+    angles = np.radians(miss[:, kinds == "va_degree"])
+    angles -= angles[:, [scenario.grid.slack.argmax()]]
+    relative = miss[:, kinds == "vm_pu"] / truth.value[:, kinds == "vm_pu"].mean(axis=0)
     error, chance = placed.errors.error, placed.errors.random
+    row["curve"] = f"{error.iloc[-1] / 100 / np.sqrt(np.mean(angles**2 + relative**2)):.2f}"
     return row | {"before": error.iloc[0], "after": error.iloc[-1], "random": chance.iloc[-1]}
 
 
-def speed(method: str) -> dict[str, Any]:
-    """Seconds to choose 20 PMUs, and to work out their errors too."""
+def speed(method: str, pmus: int | None, meters: str) -> dict[str, Any]:
+    """Seconds to choose the sites, and to work out their errors too."""
     grid, began = load_grid(LARGE), time.process_time()
-    placed = gridse.place(
-        grid,
-        None if method == "cover" else 20,
-        method=method,
-        meters=("none" if method == "cover" else "scada"),
-    )
+    placed = gridse.place(grid, pmus, method=method, meters=meters)
     row = {"method": method, "pmus": len(placed.sites), "choosing": time.process_time() - began}
-    error = placed.errors.error.iloc[-1]
-    assert len(placed.predicted)
-    return row | {"with errors": time.process_time() - began, "error": error}
+    errors = {"error": placed.errors.error.iloc[-1], "vm_pu": placed.predicted.rmse.iloc[0]}
+    return row | {"in all": time.process_time() - began} | errors
 
 
 def main() -> None:
     show(against_all(*setting) for setting in SETTINGS)
     show(against_a_study(*case) for case in CASES)
     print(f"Seconds of CPU on {LARGE}:")
-    show(speed(method) for method in ("best-in", "worst-out", "cover"))
+    show(speed(*job) for job in JOBS)

@@ -10,7 +10,7 @@ from gridse.linalg.dense import cholesky
 from gridse.linalg.memory import memory_size
 from gridse.models.tracking import TrackingModel
 
-_LEAST_STEP = 0.01
+_LEAST_STEP = 0.003
 """Each state steps by this share of its scale at least: no filter learns that one stands still."""
 _TRUST = 0.6
 """The share of the profile's correlations that is believed."""

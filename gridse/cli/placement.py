@@ -59,7 +59,7 @@ def place(
         **options,
     )
     placed.save(out, overwrite=overwrite)
-    print(_headline(placed))
+    print(f"{_headline(placed)}\nPlan: {out} ({len(placed.plan):,} meters)", flush=True)
     try:
         _print_errors(placed)
     except InputError as error:  # Too large a grid to rank sites on still has its cover.
@@ -67,7 +67,6 @@ def place(
     else:
         _draw(placed, picture)
         print(f"Plot: {picture}")
-    print(f"Plan: {out} ({len(placed.plan):,} meters)")
 
 
 def _buses(*lists: str) -> list[str]:

@@ -47,13 +47,14 @@ def test_the_linear_cuts_give_all_states_and_but_for_the_second_all_inputs(cut):
 @pytest.mark.parametrize("cut", CUTS)
 def test_the_cuts_of_the_full_model_do_the_same(cut):
     study = gridse.Study.load(STUDIES / f"wscc9-cut-{cut}.toml").but(estimators=["sise"], steps=120)
-    check, summary = check_inputs(study), study.run().summary().set_index("quantity")
+    check, result = check_inputs(study), study.run()
+    summary = result.summary().set_index("quantity")
     assert summary.rmse["delta_degree"] < 0.5
     assert check.lost.shape[1] == (2 if cut == 2 else 0)
     assert bool(check.instability) == (cut == 2)
     flows = summary[summary.index.str.endswith("_mw")]
     assert (flows.coverage > 0.85).all()
-    assert (flows.rmse.max() > 5) == (cut == 2)
+    assert all((result.table(flow)["std"].median() > 20) == (cut == 2) for flow in flows.index)
 
 
 @cache

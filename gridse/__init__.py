@@ -12,6 +12,7 @@ _HOMES = {
     "network.loading": ["load_grid"],
     "measurements.reading": ["read_measurements"],
     "models.base": ["Model"],
+    "models.series": ["Frame"],
     "models.linear": ["LinearModel"],
     "estimators.base": ["Estimator", "Belief"],
     "estimators.driver": ["track"],

@@ -1,12 +1,13 @@
 """How often a gross error is named, and what 2 % of them cost each estimator."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import gridse
-from benchmarks._common import MV, show, simulated
+from benchmarks._common import MV, fastest, show, simulated
 from gridse.estimators import driver
 from gridse.estimators.screening import screened
 from gridse.measurements.noise import Noise
@@ -20,6 +21,7 @@ METHODS = {
     "lav": "lav",
     "shgm": "shgm",
     "iekf, reject": screened("iekf", "reject"),
+    "sparse iekf, reject": screened(gridse.IEKF(covariance="sparse"), "reject"),
 }
 REDUNDANT = 0.15
 
@@ -61,7 +63,20 @@ def cost(grid: str, plan: str, steps: int = 672) -> dict[str, Any]:
     return row
 
 
+def speed(uncertainty: bool, steps: int = 672) -> dict[str, Any]:
+    """Milliseconds a step of WLS on sound readings, until the voltages or the tests are read."""
+    scenario, truth = simulated(MV, steps)
+    inputs, row = (scenario.grid, scenario.measurements(truth, 0)), {"uncertainty": uncertainty}
+
+    def table(bad_data: str, name: str) -> Any:
+        return getattr(gridse.estimate(*inputs, bad_data=bad_data, uncertainty=uncertainty), name)
+
+    jobs = [("off", "bus"), ("flag", "bus"), ("flag", "steps"), ("reject", "bus")]
+    return row | {", ".join(job): fastest(partial(table, *job), steps)[0] for job in jobs}
+
+
 def main() -> None:
     print("In percent, at the stated false alarm rate of 1:")
     show(detection(*case) for case in CASES)
     show(cost(*case) for case in CASES)
+    show(map(speed, (False, True)))

@@ -161,7 +161,8 @@ def judge(
 
 def reads_voltage(model: TrackingModel) -> Mask:
     """Which meters read a voltage's magnitude."""
-    return (model.meters.measurement_type == "v").to_numpy()
+    meters = model.readout.channels
+    return (meters.sense == Sense.VOLTAGE) & (meters.part == 0)
 
 
 def misses(fitter: Fitter, z: Array, fitted: Array) -> Array:

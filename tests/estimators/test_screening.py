@@ -86,10 +86,13 @@ def test_false_alarms_come_at_the_stated_rate(rate):
     assert 0.3 * rate < np.mean([n["suspects"] > 0 for n in notes]) < rate + leeway
 
 
-@pytest.mark.parametrize("name", ["huber", "lav", "shgm", "wls", "iekf"])
+SPARSE = gridse.IEKF(covariance="sparse")
+
+
+@pytest.mark.parametrize("name", ["huber", "lav", "shgm", "wls", "iekf", SPARSE])
 def test_two_percent_of_gross_errors_cost_less_than_half_as_much_again(name):
     scenario, truth, _ = simulated("case30", "hybrid", 96)
-    bad_data = "reject" if name in ("wls", "iekf") else "off"
+    bad_data = "reject" if name in ("wls", "iekf", SPARSE) else "off"
 
     def rmse(rate, name, bad_data):
         z, std = Noise(gross_rate=rate).apply(truth.exact, scenario.plan, 0, 4, 0)
@@ -100,7 +103,7 @@ def test_two_percent_of_gross_errors_cost_less_than_half_as_much_again(name):
     assert (rmse(0.02, "wls", "off") > 1.5 * rmse(0.0, "wls", "off")).all()
 
 
-@pytest.mark.parametrize("name", ["wls", "huber", "iekf", "sise"])
+@pytest.mark.parametrize("name", ["wls", "huber", "iekf", SPARSE, "sise"])
 def test_flagging_changes_no_estimate_and_rejecting_equals_a_missing_reading(name):
     scenario, _, series = simulated("case14", "scada", 600)
     model, flow = scenario.model, meter(scenario, "p", "line", 0)
@@ -180,6 +183,69 @@ def test_a_filter_follows_a_sudden_change_of_load_and_rejects_nothing():
     track = run(model, replace(series.piece(0, 24), z=z, std=std), "iekf")
     assert not track.notes["rejected"][20:].any()
     np.testing.assert_allclose(track.mean[20:, load], states[20:, load], atol=0.05)
+
+
+def steady_feeder(steps=24):
+    """A feeder at rest: its states, and a way to read any."""
+    scenario, _, series = simulated("cigre_mv", "scada", 600)
+    model = scenario.model
+    states = np.tile(run(model, series.piece(0, 1), "wls", "off").mean[0], (steps, 1))
+
+    def read(states):
+        z, std = Noise().apply(model.readout.read(model.voltages(states)), scenario.plan, 0, 1, 0)
+        return replace(series.piece(0, steps), z=z, std=std)
+
+    return scenario, states, read
+
+
+def test_errors_that_agree_with_each_other_are_not_blamed_on_the_sound_meter_beside_them():
+    scenario, states, read = steady_feeder()
+    series, load = read(states), meter(scenario, "p", "bus", 14)
+    jumped = states.copy()
+    jumped[20, scenario.model.states.index("bus 14 p_mw")] += 0.3
+    flows = [meter(scenario, "p", "line", line) for line in (10, 11)]
+    series.z[20, flows] = read(jumped).z[20, flows]
+    alone, tracked = (run(scenario.model, series, name).notes for name in ("wls", "iekf"))
+    assert alone["rejected"][20, load]
+    assert np.flatnonzero(tracked["rejected"][20]).tolist() == flows
+
+
+def test_a_filter_follows_a_lasting_change_that_a_stuck_meter_misses():
+    scenario, states, read = steady_feeder()
+    load, state = meter(scenario, "p", "bus", 14), scenario.model.states.index("bus 14 p_mw")
+    before = read(states)
+    states[18:, state] += 0.3
+    series = read(states)
+    series.z[:, load] = before.z[:, load]
+    track = run(scenario.model, series, "iekf")
+    assert track.notes["rejected"][19:, load].all()
+    np.testing.assert_allclose(track.mean[20:, state], states[20:, state], atol=0.05)
+
+
+def test_readings_that_only_contradict_each_other_widen_the_bands():
+    scenario, _, series = simulated("case14", "scada", 600)
+    keep, first = without_lines(scenario, series)
+    keep = np.append(keep, keep[1])
+    model = TrackingModel(scenario.grid, scenario.plan.iloc[keep].reset_index(drop=True))
+    first = replace(first, z=first.z[:, keep], std=first.std[:, keep])
+    sound, spoilt = (run(model, with_errors(first, 0, 1, size), "wls") for size in (0, 20))
+    assert (np.abs(spoilt.value - sound.value) <= 2 * spoilt.value_std + 1e-9).all()
+
+
+def test_recorded_readings_and_studies_are_screened_alike():
+    scenario, truth, _ = simulated("case30", "hybrid", 96)
+    readings, flow = scenario.measurements(truth, 0), meter(scenario, "p", "line", 0)
+    readings.value[5, flow] += 20 * readings.std[5, flow]
+    for mode in ("flag", "reject"):
+        table = gridse.estimate(scenario.grid, readings, bad_data=mode, false_alarm=1e-4).residuals
+        found = table[table.suspect]
+        assert found[["time", "element"]].values.tolist() == [[readings.time[5], 0]]
+        assert found.rejected.item() == (mode == "reject")
+    estimators = ["wls", {"name": "wls", "bad_data": "reject", "label": "screened"}]
+    settings = {"meters": "hybrid", "noise": {"gross_rate": 0.02}, "estimators": estimators}
+    summary = gridse.Study(grid=scenario.grid, steps=96, **settings).run().summary()
+    rmse = summary[summary.quantity == "vm_pu"].set_index("estimator").rmse
+    assert rmse["screened"] < 0.6 * rmse["wls"]
 
 
 @pytest.mark.parametrize("name", ["iekf", "ukf", "ckf", "h-infinity"])

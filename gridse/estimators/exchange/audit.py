@@ -129,8 +129,6 @@ class Auditor:
         both = side_by_side(model.readout.channels, model.state_readout.channels)
         self._readout, self._fitter = Readout(ports, both), Fitter(ports, both, model.reported)
         self._usual = usual_states(model)
-        held = np.setdiff1d(ports.circuit.slack, model.state_node[model.state_kind == "va"])
-        self._free = np.setdiff1d(np.arange(2 * ports.size), 2 * held)
         self._causes: dict[int, list[Cause]] = {}
         for cause in *self._bad_meters(), *self._faults():
             self._causes.setdefault(len(cause.rows), []).append(cause)
@@ -147,7 +145,8 @@ class Auditor:
             raise ConvergenceError("No voltages fit its readings.")
         voltage, weight = fit.voltage[0], np.where(np.isnan(z), 0.0, 1 / std)
         fitted = self._readout.read(fit.voltage, z, std)[0]
-        slope = self._readout.jacobian(voltage, z, std)[:, self._free].toarray()
+        moves = model.sensitivity(voltage, np.diag(model.scale))
+        slope = self._readout.jacobian(voltage, z, std) @ moves
         basis, upper = np.linalg.qr(np.nan_to_num(slope * weight[:, None]))
         residual = np.nan_to_num((z - fitted) * weight)
         # The wide prior only steadies the fit: being far from it is no fault of the readings.
@@ -156,7 +155,7 @@ class Auditor:
         checked = weight > 0
         checked[prior] = False
         freedom = checked.sum() - (basis[checked] ** 2).sum()
-        reported = model.reported.jacobian(voltage)[self._border][:, self._free].toarray()
+        reported = model.reported.jacobian(voltage)[self._border] @ moves
         own = self.meters + np.flatnonzero(self._own)
         return Audit(
             residual,

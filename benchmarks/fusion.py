@@ -113,5 +113,5 @@ def compare(noise: float, runs: int, steps: int, methods: dict[str, Any]) -> pd.
 
 def main() -> None:
     """Print the ANEES with its standard error, and the RMSE, at each size of process noise."""
-    for noise in 0.0003, 0.003, 0.03, 0.3, 0.8:
+    for noise in 0.0003, 0.03, 0.3, 0.8:
         show(compare(noise, 20, 100, METHODS).assign(noise=noise).reset_index().to_dict("records"))

@@ -21,13 +21,13 @@ class Noise(BaseModel):
 
     kind: Literal["gaussian", "uniform", "heavy-tailed", "none"] = "gaussian"
     """All have the stated variance. Uniform lies within sqrt(3); heavy tails are Student's."""
-    scale: float = Field(1.0, gt=0)
+    scale: float = Field(default=1.0, gt=0)
     """Multiplies every standard deviation of the plan."""
-    bias: float = Field(0.0, ge=0)
+    bias: float = Field(default=0.0, ge=0)
     """The spread of the constant offset that each meter draws once a run."""
-    gross_rate: float = Field(0.0, ge=0, le=1)
-    gross_size: float = Field(20.0, ge=0)
-    dropout: float = Field(0.0, ge=0, le=1)
+    gross_rate: float = Field(default=0.0, ge=0, le=1)
+    gross_size: float = Field(default=20.0, ge=0)
+    dropout: float = Field(default=0.0, ge=0, le=1)
     """The share of readings that are lost."""
 
     def apply(

@@ -175,8 +175,8 @@ def _spells(steps: pd.DataFrame) -> pd.DataFrame:
     steps = steps.assign(spell=(key != key.shift()).any(axis=1).cumsum())
     alarms = steps[steps.diagnosis.isin([verdict.value for verdict in Verdict][1:])]
     rows = [
-        (moment(s.time.iloc[0]), len(s), *s[key.columns].iloc[0], s.suspects.mode().iloc[0])
+        (moment(s.time.iloc[0]), len(s), *s[key.columns].iloc[0], s.findings.mode().iloc[0])
         for _, s in alarms.groupby("spell")
     ]
-    table = pd.DataFrame(rows, columns=["From", "Steps", "Verdict", "Area", "Suspects"])
+    table = pd.DataFrame(rows, columns=["From", "Steps", "Verdict", "Area", "Findings"])
     return table.astype({"Steps": int})

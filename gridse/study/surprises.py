@@ -29,9 +29,9 @@ class Surprise(Settings):
     """What the meters read too much, in their standard deviations."""
     frozen: bool = False
     """They keep the readings that they have at `step`."""
-    dropout: float = Field(0.0, ge=0, le=1)
+    dropout: float = Field(default=0.0, ge=0, le=1)
     """The share of their readings that is lost."""
-    replay: int = Field(0, ge=0)
+    replay: int = Field(default=0, ge=0)
     """They repeat what they read so many steps before."""
     pretend: dict[str, Any] = Field(default_factory=dict)
     """They read as if these cells of the net had changed, so their errors fit the model."""

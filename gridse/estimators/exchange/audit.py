@@ -197,7 +197,9 @@ class Auditor:
             gain, cost = (white**2).sum(axis=1), price(count, seen.sum(axis=1), self._chance)
             for i in np.flatnonzero(gain > cost):
                 moves = audit.state_root @ basis[i].T @ root[i]
-                after = audit.state - moves @ white[i], audit.variance + (moves**2).sum(axis=1)
+                shift = moves @ white[i]
+                doubt = (moves**2).sum(axis=1) + (EDGE * shift) ** 2
+                after = audit.state - shift, audit.variance + doubt
                 opened = bool(causes[i].flows) and audit.idle[list(causes[i].flows)].all()
                 worth = temper * gain[i] * (1 + EDGE * opened)
                 found.append((worth - cost[i] - surprise(*after), causes[i]))

@@ -135,12 +135,12 @@ class Diagnosis:
 
     def _notes(self, found: list[Finding]) -> dict[str, str]:
         if not found:
-            return {"diagnosis": Verdict.NORMAL.value, "suspect_area": "", "suspects": ""}
+            return {"diagnosis": Verdict.NORMAL.value, "suspect_area": "", "findings": ""}
         gravest = max(found, key=lambda finding: finding.verdict is not Verdict.BAD_DATA)
         return {
             "diagnosis": gravest.verdict.value,
             "suspect_area": self.split.names[gravest.area],
-            "suspects": "; ".join(dict.fromkeys(finding.what for finding in found)),
+            "findings": "; ".join(dict.fromkeys(finding.what for finding in found)),
         }
 
     def _hear(self, area: int, inquiry: _Inquiry, frame: Frame, post: Post) -> None:

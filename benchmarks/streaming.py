@@ -19,7 +19,8 @@ def main() -> None:
     """Each length runs in a process of its own, so that its peak of memory is its own."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         short, long = fresh.map(measured, STEPS)
-    show([short, long, {name: long[name] / short[name] for name in short}])
+    ratios = {name: long[name] / short[name] for name in short}
+    show([short, long, ratios | {"steps": round(ratios["steps"])}])
     print("The last row is the ratio of the first two.")
 
 

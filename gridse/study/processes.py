@@ -57,7 +57,7 @@ class Processes(Pool):
             thread.join()
 
     def size(self) -> int:
-        return len(self._threads)
+        return len(self._threads) + 1  # One waits, so that no worker idles while parts are stored.
 
     def submit(self, shared: Shared, task: Task, progress: Progress) -> Future[Any]:
         future: Future[Any] = Future()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower import estimation
 
 import gridse
@@ -27,11 +28,16 @@ def main() -> None:
 
 
 def agreement(name: str) -> dict[str, Any]:
-    """One noisy `net.measurement`. pandapower holds no zero injections, so neither does gridse."""
-    scenario, truth = simulated(name, 1)
+    """One noisy `net.measurement`, with empty buses metered too, so that neither assumes a zero."""
+    scenario, truth = simulated(name, 1, meters="full")
     net = copy.deepcopy(scenario.grid.net)
-    net["measurement"] = scenario.measurements(truth, 0).to_frame().drop(columns="time")
-    ours = gridse.estimate(net, zero_injection="none").to_net()
+    table = scenario.measurements(truth, 0).to_frame().drop(columns="time")
+    powers = table.query("element_type == 'bus' and measurement_type == 'p'")
+    empty = pd.DataFrame({"element": scenario.grid.buses.difference(powers.element)})
+    empty = empty.assign(element_type="bus", value=0.0, std_dev=powers.std_dev.median())
+    zeros = [empty.assign(measurement_type=kind) for kind in "pq"]
+    net["measurement"] = pd.concat([table, *zeros], ignore_index=True)
+    ours = gridse.estimate(net).to_net()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         pp.runpp(net, numba=False)

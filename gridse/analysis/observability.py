@@ -24,6 +24,8 @@ _MOST_DENSE = 2e7
 """Meters times open states. Beyond it, the search for the fewest would take minutes."""
 _KEEP_METERED = {"va": 1e2, "v": 1e1}
 """Voltages are left to the meters where they can be, since loads are easier to guess."""
+_KEEP_COUPLED = 5.0
+"""So are coupled busbars: it may take a meter at each to tell what one meter elsewhere does."""
 _REMEDY = (
     "Add meters, or ask for pseudo-measurements of the loads with pseudo='ratings' or "
     "pseudo='profiles' (--pseudo ratings, --pseudo profiles). `gridse check` shows more."
@@ -97,6 +99,7 @@ class ObservabilityCheck:
         kinds, lacking = flow_givens(model.ports)[0][states], np.arange(len(states))
         if self._fewest:
             weights = np.array([_KEEP_METERED.get(kind, 1.0) for kind in kinds])
+            weights[self._coupled[states // 2]] *= _KEEP_COUPLED
             meters = rank.jacobian(rank.meters)[rank.counted(self.present)]
             lacking = _dependent_columns(_by_states(meters, self._given, states), weights)
         buses = model.grid.buses[model.ports.bus[states[lacking] // 2]]
@@ -155,13 +158,18 @@ class ObservabilityCheck:
     def _needed(self, added: pd.DataFrame, nodes: Indices) -> Mask:
         """How coupled busbars share their power may stay open, if their voltage is known."""
         ports, needed = self.model.ports, np.ones(len(added), dtype=bool)
-        shared = np.flatnonzero(np.bincount(ports.host)[ports.host[nodes]] > 1)
+        shared = np.flatnonzero(self._coupled[nodes])
         if len(shared):
             both = side_by_side(self._rank.meters, meter_channels(ports, added))
             present = np.tile(np.append(self.present, needed), (len(shared), 1))
             present[np.arange(len(shared)), len(self.present) + shared] = False
             needed[shared] = Observability(ports, both).undetermined(present).any(axis=1)
         return needed
+
+    @property
+    def _coupled(self) -> Mask:
+        host = self.model.ports.host
+        return np.bincount(host)[host] > 1
 
     @property
     def _rank(self) -> Observability:

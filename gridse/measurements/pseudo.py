@@ -111,7 +111,7 @@ def pseudo_readings(ports: Ports, readings: Measurements, guess: Guess) -> Measu
 def flow_givens(ports: Ports) -> tuple[Array, Channels]:
     """The two things that a power flow is given at each node: as types of meter, and channels."""
     kinds = np.array([["p", "q"], ["p", "v"], ["va", "v"]], object)[ports.kind].ravel()
-    at_nodes = channels(ports, ports.balance.repeat(2), kinds)
+    at_nodes = channels(ports, ports.balance.repeat(2), kinds.tolist())
     port = np.where(np.isin(kinds, ["v", "va"]), ports.voltage.repeat(2), at_nodes.port)
     return kinds, at_nodes._replace(port=port)
 

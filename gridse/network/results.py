@@ -51,7 +51,7 @@ def branch_results(ports: Ports, table: str, voltage: Complex) -> tuple[pd.Index
     """A table's live branches, and their `RESULT_COLUMNS` (T, branches) but for the loading."""
     ends = ports.grid.branch_ends[ports.grid.branch_ends.element_type == table]
     found: dict[str, Array] = {}
-    losses = 0.0
+    losses: Complex | float = 0.0
     for side in SIDES[table]:
         own = ends[ends.side == side]
         port = ports.branch[own.end.to_numpy()]

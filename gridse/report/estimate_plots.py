@@ -1,6 +1,7 @@
 """The plots of an estimate from recorded readings."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,14 @@ from gridse.report.wording import title_of, with_unit
 
 _BAND = 1.96
 _MAIN, _ALARM = colour(1), colour(4)
-_LIMIT = {"color": _ALARM, "linestyle": (0, (4, 2)), "linewidth": 1.0}
+_LIMIT: dict[str, Any] = {"color": _ALARM, "linestyle": (0, (4, 2)), "linewidth": 1.0}
 
 
 def profile(limits: pd.DataFrame, moment: object, ax: Axes | None = None) -> Axes:
     """One quantity of the table of limits, element by element: at one time, and over all."""
     ax, now = axes(ax), limits[limits.time == moment]
     value, x = now.value.to_numpy(), np.arange(len(now))
-    dense, entries = len(x) > 400, []
+    dense, entries = len(x) > 400, list[tuple[Any, str]]()
     width = float(np.clip(250 / len(x), 0.3, 7))
     if len(limits) > len(now):
         every = limits.value.to_numpy().reshape(-1, len(now))
@@ -28,8 +29,9 @@ def profile(limits: pd.DataFrame, moment: object, ax: Axes | None = None) -> Axe
         shown = ax.vlines(x, *span, color="#d9d9d9", linewidth=1.6 * width, rasterized=dense)
         entries.append((shown, "Range over the series"))
     if (half := _BAND * now["std"].to_numpy()).size and not np.isnan(half).all():
-        style = {"color": _MAIN, "alpha": 0.55, "linewidth": 0.6 * width, "rasterized": dense}
-        entries.append((ax.vlines(x, value - half, value + half, **style), "95 % band"))
+        style: dict[str, Any] = {"color": _MAIN, "alpha": 0.55, "linewidth": 0.6 * width}
+        shown = ax.vlines(x, value - half, value + half, rasterized=dense, **style)
+        entries.append((shown, "95 % band"))
     dots = ax.plot(x, value, "o", color=INK, markersize=min(width + 0.4, 3.5), rasterized=dense)
     entries.append((dots[0], "Estimate"))
     low, high = ax.get_ylim()
@@ -43,7 +45,7 @@ def profile(limits: pd.DataFrame, moment: object, ax: Axes | None = None) -> Axe
     kinds = "" if buses else now.element_type + " "
     names = dict(enumerate(kinds + now.element.astype(str)))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(12 if buses else 6, integer=True, min_n_ticks=1))
-    ax.xaxis.set_major_formatter(lambda place, _: names.get(place, ""))
+    ax.xaxis.set_major_formatter(lambda place, _: names.get(round(place), ""))
     quantity = now.quantity.iloc[0]
     ax.set(xlim=(-0.7, len(x) - 0.3), title=with_unit(title_of(quantity), quantity))
     ax.set_xlabel("Bus" if buses else "Branch")

@@ -163,8 +163,9 @@ class Estimate:
         step = len(time) - 1 - int(np.argmax(usable[::-1]))
         if at is not None:
             try:
-                moment = pd.Timestamp(at) if isinstance(time, pd.DatetimeIndex) else float(at)
-                if getattr(time, "tz", None) and moment.tz is None:
+                dated = isinstance(time, pd.DatetimeIndex)
+                moment: Any = pd.Timestamp(at) if dated else float(at)
+                if dated and time.tz and moment.tz is None:
                     moment = moment.tz_localize(time.tz, ambiguous=True)
                 step = time.get_loc(moment)
             except (KeyError, ValueError, TypeError):

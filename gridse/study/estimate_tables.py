@@ -76,7 +76,7 @@ class Stretch:
             fitted = model.readout.read(self.voltage)
             return np.where(self.track.usable[:, None], fitted, np.nan)
         fitted = np.full(self.series.z.shape, np.nan)
-        for row in np.flatnonzero(self.track.usable):
+        for row in np.flatnonzero(self.track.usable).tolist():
             fitted[row] = self.model.measure(self.track.mean[row][None], self.series.frame(row))[0]
         return fitted
 
@@ -93,8 +93,8 @@ class Stretch:
         own = np.flatnonzero(names.element_type.to_numpy() == table)
         codes, quantities = pd.factorize(names.quantity.to_numpy()[own])
         tables = {"": track.value, "_std": track.value_std, "_bound": track.bound}
-        for suffix, values in tables.items():
-            for code, quantity in enumerate(quantities) if values is not None else ():
+        for suffix, values in ((s, v) for s, v in tables.items() if v is not None):
+            for code, quantity in enumerate(quantities):
                 columns = own[codes == code]
                 yield quantity + suffix, names.element.to_numpy()[columns], values.take(columns, 1)
 

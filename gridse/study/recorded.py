@@ -6,14 +6,15 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import is_dataclass, replace
+from dataclasses import fields, replace
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
 
 from gridse.analysis.limits import Limits
-from gridse.errors import ConvergenceError, InputError, UnobservableError
+from gridse.errors import ConvergenceError, InputError, UnobservableError, unknown_name
 from gridse.estimators import driver
 from gridse.estimators.base import STEP_ERRORS, Belief, Estimator, Status
 from gridse.estimators.registry import EstimatorLike, describe, name_of, resolve
@@ -27,6 +28,9 @@ from gridse.study.estimate import Estimate
 from gridse.study.estimate_tables import Stretch, Tables
 from gridse.study.progress import progress_bars
 from gridse.study.recording import ModelMaker, Recording, Setup, prepare_recording
+from gridse.tables.options import ReadOptions
+
+_READING = {"channels", *(option.name for option in fields(ReadOptions))}
 
 
 def estimate(
@@ -72,6 +76,9 @@ def estimate(
     A single snapshot raises `UnobservableError` or `ConvergenceError`. In a series, a step that
     fails has a status and a reason in `steps`; only meters that could never do are refused.
     """
+    for key in reading.keys() - _READING:
+        hint = "A setting of the estimator goes in its object, as in gridse.WLS(tolerance=1e-6)."
+        raise unknown_name("option", key, [*signature(estimate).parameters, *_READING], hint)
     chosen = None if estimator is None else resolve(estimator)
     limits = Limits.of(vm_limits, max_loading)
     inputs = {
@@ -113,12 +120,12 @@ def estimate(
 
 
 def _smoothing(estimator: Any) -> Estimator:
-    if not is_dataclass(estimator) or not hasattr(estimator, "smooth"):
+    if "smooth" not in getattr(estimator, "__dataclass_fields__", ()):
         raise InputError(
             f"{name_of(estimator)} cannot smooth. Choose ekf, iekf or ukf (--estimator iekf), "
             "or leave out smooth (--smooth)."
         )
-    return replace(estimator, smooth=True)  # type: ignore[type-var]
+    return replace(estimator, smooth=True)
 
 
 def _run(

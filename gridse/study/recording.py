@@ -38,7 +38,7 @@ from gridse.models.tracking import TrackingModel, metered_buses
 from gridse.network.grid import SIDES, Grid
 from gridse.network.loading import load_grid
 from gridse.network.switching import read_changes, switching
-from gridse.study.transient_recording import check_frame_rate, reads_machines, with_machines
+from gridse.study.transient_recording import check_readings, reads_machines, with_machines
 from gridse.tables.options import ReadOptions
 
 T = TypeVar("T")
@@ -142,7 +142,7 @@ def prepare_recording(
         readings, every = with_floors(readings, grid), np.arange(len(readings.meters))
         setups = [Setup(g, s, every, model(g, readings.meters)) for g, s in states]
         if isinstance(setups[0].model, RotorModel):
-            check_frame_rate(readings.time)
+            check_readings(setups[0].model, readings)
         return Recording(grid, readings, np.zeros(len(every), bool), changes, setups, state)
     if not set(INJECTORS).isdisjoint(readings.meters.element_type.tolist()):
         readings = sum_at_buses(readings, grid)
@@ -159,6 +159,10 @@ def prepare_recording(
 
 def _readings(grid: Grid, source: Any, channels: Any, options: dict[str, Any]) -> Measurements:
     if isinstance(source, Measurements):
+        if channels is not None or options.get("align"):
+            raise InputError(
+                "These measurements are already read. Give channels and align to read_measurements."
+            )
         return source
     if source is None:
         if not len(source := grid.net.measurement):

@@ -1,13 +1,14 @@
 """Against the singular values of a linear model that is written out here."""
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from scipy.linalg import null_space
 
 import gridse
 from gridse.study.checking import check
-from tests.study.recordings import READINGS, feeder_grid, stock
+from tests.study.recordings import READINGS, feeder, feeder_grid, stock
 
 KEY = ["measurement_type", "element_type", "element", "side"]
 
@@ -66,6 +67,16 @@ def test_enough_meters_by_count_can_leave_an_island():
     found = check(feeder_grid(), meters=plan)
     assert found.islands == [[3, 4]] and len(found.missing) == 2
     assert "2 of 6 buses: 3 (Village), 4 (Farm)." in str(found)
+
+
+def test_one_meter_behind_coupled_busbars_is_preferred_to_one_at_each():
+    net = feeder()
+    for _ in range(3):
+        pp.create_switch(net, 0, bus := pp.create_bus(net, net.bus.vn_kv[0]), "b")
+        pp.create_load(net, bus, 1.0)
+    powers = [(kind, "bus", bus, "") for kind in "pq" for bus in (0, 2, 3, 5)]
+    plan = pd.DataFrame([("v", "bus", 0, ""), *powers], columns=KEY)
+    assert check(net, meters=plan).missing.element.tolist() == [4, 4]
 
 
 def test_beyond_the_size_of_the_search_the_missing_meters_still_suffice(grid, monkeypatch):

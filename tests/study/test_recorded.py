@@ -217,6 +217,13 @@ def test_switches_and_taps_change_during_a_series(estimator):
     assert gridse.estimate(net, pd.concat(parts[:2])).steps.bad_data[4:].all()
 
 
+def test_options_that_would_do_nothing_are_refused(grid):
+    with pytest.raises(gridse.InputError, match="Did you mean 'bad_data'"):
+        gridse.estimate(grid, READINGS, bad_date="off")
+    with pytest.raises(gridse.InputError, match="already read"):
+        gridse.estimate(grid, gridse.read_measurements(READINGS, grid), align="1h")
+
+
 def test_a_model_of_machines_refuses_slow_readings():
     table = noisy(rows(("v", "bus", 0, None, 1.04, 0.001)), 3)
     with pytest.raises(gridse.InputError, match="900 s apart"):

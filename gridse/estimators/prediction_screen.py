@@ -15,6 +15,7 @@ On a grid, loads and generation may jump at any step, so the third rule draws on
 voltage set points alone.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -137,9 +138,12 @@ def _alone(test: Test, z: Array, std: Array, now: Residuals, limit: Array, allow
 
 
 def _tests(estimator: KalmanFilter, model: Model, belief: Belief, frame: Frame) -> _Tests:
-    # Process noise that is learnt must not learn from the readings on trial.
-    learnt = estimator.process_noise is None and model.process_noise(belief.mean, frame) is None
-    known = frame.without(frame.present) if learnt else frame
+    # Process noise must not learn from the readings on trial, nor grow to meet them.
+    if estimator.process_noise is None and model.process_noise(belief.mean, frame) is None:
+        known = frame.without(frame.present)
+    else:
+        expected = model.measure(model.transition(belief.mean[None], frame), frame)[0]
+        known = replace(frame, z=np.where(frame.present, expected, np.nan))
     mean, cov = gaussian(KalmanFilter.predict(estimator, model, belief, known))
     if not isinstance(model, TrackingModel):
         whole = DenseTest(model, frame, mean, square_root(cov))

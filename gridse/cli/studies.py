@@ -86,12 +86,10 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a study's measurements and truth, without estimating."""
-    from gridse.study.simulation import write_simulation
-
     flags = {"meters": meters, "noise": noise, "profile": profile, "start": start, "steps": steps}
     study = _study(source, others, runs=runs, seed=seed, **flags)
     folder = out or (_usual_folder(source) if overwrite else fresh_folder(source))
-    for path in write_simulation(study, folder.expanduser(), overwrite):
+    for path in study.simulate(folder, overwrite=overwrite):
         print(f"Wrote {path}")
 
 

@@ -105,6 +105,12 @@ class Study(Settings):
             result.report()
         return result
 
+    def simulate(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+        """Write the readings, the truth and the grid to a folder; returns those files."""
+        from gridse.study.simulation import write_simulation
+
+        return write_simulation(self, Path(out).expanduser(), overwrite)
+
     def but(self, /, **changes: Any) -> Self:
         """This study with some settings changed. A setting that is given is swept no longer."""
         fixed = {*changes, *(["noise"] if "noise.kind" in changes else [])}

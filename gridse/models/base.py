@@ -53,6 +53,16 @@ class Model:
     states: Sequence[str]
     """A name for each of the n states."""
 
+    def __init_subclass__(cls) -> None:
+        """Let a model's `prior` return any pair of mean and covariance."""
+        if own := vars(cls).get("prior"):
+
+            def prior(self: Model, frame: Frame) -> Gaussian:
+                pair = own.__get__(self)(frame)
+                return Gaussian(*(np.asarray(part, dtype=float) for part in pair))
+
+            cls.prior = prior  # type: ignore[method-assign]
+
     def prior(self, frame: Frame) -> Gaussian:
         """The belief one step before `frame`, the first of a run."""
         raise NotImplementedError

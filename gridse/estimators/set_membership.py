@@ -1,6 +1,7 @@
 """Set-membership estimation: bounds that hold whenever the noise keeps within its own."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -119,24 +120,26 @@ class SetMembership(Estimator):
         return replace(after, memory=memory, status=status, reason=reason), region
 
     def _hold(self, joint: Augmented, belief: Belief, frame: Frame) -> Belief:
-        n, before = joint.n, Belief(*belief.memory.get("centre", gaussian(belief)), belief.memory)
+        n, (mean, cov) = joint.n, belief.memory.get("centre", gaussian(belief))
+        before = Belief(mean, cov, belief.memory)
         full, known = replace(self, method="gain")._advance(joint, before, frame)
         held = known
         if full.status is not Status.RESTARTED:
             last = np.append(belief.mean, np.zeros(joint.p))
             held = hold(joint, last, known, frame, self._noise, self.method)
-        off, value = held.centre - known.centre, joint.report(held.centre[None], frame)[0]
+        off = held.centre - known.centre
         cov, notes = known.cov + np.outer(off, off), {**full.notes, "corrected": held.corrected}
         if joint.p:
             notes["input_bound"] = notes["input_bound"] + np.abs(off[n:])
         outputs = cast(Outputs, full.outputs)
+        gap = _report_near(joint, frame, outputs.value, held.centre[None])[0] - outputs.value
         return replace(
             full,
             mean=held.centre[:n],
             cov=cov[:n, :n],
             memory={**full.memory, "level": held.level, "centre": (full.mean, full.cov)},
             inputs=Gaussian(held.centre[n:], cov[n:, n:]) if joint.p else None,
-            outputs=Outputs(value, bound=np.abs(value - outputs.value) + outputs.bound),
+            outputs=Outputs(outputs.value + gap, bound=np.abs(gap) + outputs.bound),
             notes=notes,
         )
 
@@ -253,9 +256,8 @@ class SetMembership(Estimator):
         value, slope = joint.report(centre[None], frame)[0], joint.report_jacobian(centre, frame)
         bound = strips.reach(slope, around, joint.root(cov)) if strips else around.reach(slope)
         if type(joint.model).report is not Model.report:
-            error = linearisation_error(
-                lambda x: joint.report(x, frame), centre, slope, around, remembers
-            )
+            report = partial(_report_near, joint, frame, value)
+            error = linearisation_error(report, centre, slope, around, remembers)
             bound += error + _SOLVER_TOLERANCE
         notes: dict[str, Any] = {"corrected": corrected, "whole_set": whole_set}
         if joint.p:
@@ -271,3 +273,11 @@ class SetMembership(Estimator):
             outputs=Outputs(value, bound=bound + ROUNDING * np.abs(value)),
             notes=notes,
         )
+
+
+def _report_near(joint: Augmented, frame: Frame, near: Array, x: Array) -> Array:
+    """The quantities (k, q) at states x, with voltage angles on the turn nearest to `near`."""
+    values = joint.report(x, frame)
+    if len((turns := np.rint((values - near) / 360)).nonzero()[0]):
+        return values - 360 * turns * (joint.model.quantities.quantity == "va_degree").to_numpy()
+    return values

@@ -171,6 +171,14 @@ def test_with_all_meters_a_voltage_bound_beats_one_meter(name):
     assert np.median(result.bound[:, result.quantities.quantity == "vm_pu"]) < own
 
 
+def test_an_angle_at_half_a_turn_has_a_narrow_bound():
+    scenario, series, *_ = simulated("example_multivoltage", meters="full", steps=2)
+    result = run(scenario.model, series, SetMembership())
+    angles = result.quantities.quantity == "va_degree"
+    assert np.abs(result.value[:, angles]).max() > 179.9
+    assert result.bound[:, angles].max() < 2
+
+
 def test_meters_that_contradict_each_other_are_flagged_at_that_step_only():
     scenario, series, truth, _ = simulated("case14", meters="full", steps=3)
     series.z[1, 0] += 5 * series.std[1, 0]

@@ -98,13 +98,14 @@ def own_problem(model: LinearModel, plant: Any, dt: float) -> Problem:
     plant = model if plant is None else plant
     if not isinstance(dt, int | float) or not 0 < dt < np.inf:
         raise InputError(f"dt must be the seconds of the model's step, not {dt!r}.")
+    sizes = []
     for name, system in ("model", model), ("plant", plant):
         if not isinstance(system, LinearModel) or system.B is None:
             raise InputError(f"The {name} must be a LinearModel with B, where the controls act.")
-    sizes = [(len(system.C), system.B.shape[1]) for system in (plant, model)]
+        sizes.append((len(system.C), system.B.shape[1]))
     if sizes[0] != sizes[1]:
         raise InputError(
-            "The plant has {} readings and {} controls, but the model has {} and {}. Give both "
+            "The model has {} readings and {} controls, but the plant has {} and {}. Give both "
             "the same rows of C and columns of B.".format(*sizes[0], *sizes[1])
         )
     pulse = np.outer(np.arange(_DEFAULT_STEPS) < _DEFAULT_STEPS // 2, np.ones(len(plant.inputs)))

@@ -32,7 +32,10 @@ _TANGENT_MISS = 0.01
 
 
 def step_of(estimator: Any, model: Model) -> Step:
-    """The estimator's own step, or for its default settings an equivalent one part by part."""
+    """The estimator's own step, or for its default settings an equivalent one part by part.
+
+    A part has few states, so the unscented filter draws its line just once, as in the textbook.
+    """
     parts = getattr(model, "parts", None)
     plain = type(estimator) in (EKF, IEKF, UKF, SISE) and len(describe(estimator)) == 1
     held = len(getattr(model, "input_states", ())) == len(getattr(model, "inputs", ()))
@@ -85,6 +88,7 @@ class _SideBySide:
         self._free = self._states.blocks(
             np.outer(*[~np.isin(np.arange(len(parts.states)), self._held)] * 2)
         )
+        self._white = np.tile(np.eye(self._meters.width), (count, 1, 1))
         self._nudges = self._nudges_of(self._states)
         below = np.zeros((self._inputs.width, self._states.size))
         self._joint_nudges = np.hstack([np.vstack([self._nudges, below]), self._input_nudges()])
@@ -132,10 +136,10 @@ class _SideBySide:
         for iteration in range(1, getattr(self._estimator, "max_iterations", 1) + 1):
             if self._unscented:
                 value, slope, bends = self._regress(measure, x, root, meters)
-                scatter = np.concatenate([weight * bends, _eyes(slope)], axis=2)
+                scatter = np.concatenate([weight * bends, self._white], axis=2)
             else:
                 value, H = _tangent(measure(x + self._nudges), meters)
-                slope, scatter, notes = H @ root, _eyes(H), {"iterations": iteration}
+                slope, scatter, notes = H @ root, self._white, {"iterations": iteration}
             slope = weight * slope
             innovation = weight * meters.split((z - value)[None]) + slope @ shift
             gain = np.linalg.solve(_square(slope) + _square(scatter), slope).mT
@@ -197,8 +201,4 @@ def _tangent(values: Array, out: _Stack) -> tuple[Array, Array]:
 
 
 def _square(root: Array) -> Array:
-    return root @ root.mT
-
-
-def _eyes(like: Array) -> Array:
-    return np.broadcast_to(np.eye(like.shape[1]), (*like.shape[:2], like.shape[1]))
+    return root @ root.mT.copy()  # Faster than with a view, on small stacks.

@@ -79,7 +79,7 @@ def _left_inverse(model: Model, slope: Array) -> Array:
     left, values, right = np.linalg.svd(slope / scale, full_matrices=False)
     seen = values > 1e-9 * values.max(initial=0.0)
     if seen.sum() < slope.shape[1]:
-        hidden = np.flatnonzero((right[seen] ** 2).sum(axis=0) < 1 - 1e-6)
+        hidden = np.flatnonzero((right[seen] ** 2).sum(axis=0) < 1 - 1e-6).tolist()
         raise UnobservableError(
             f"One step's readings do not determine {listing(model.states[i] for i in hidden)}. "
             "Add meters, or use a filter such as iekf."

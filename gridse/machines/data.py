@@ -109,7 +109,7 @@ def check_others(headings: Sequence[str] | pd.Index, known: Sequence[str], where
 
 def records(table: pd.DataFrame, base_mva: float, f_hz: float) -> Array:
     """A `RECORD` for each row of a checked table."""
-    p = np.zeros(len(table), RECORD).view(np.recarray)
+    p: Any = np.zeros(len(table), RECORD).view(np.recarray)
     for column in NUMBERS:
         p[column] = table[column]
     p.order, p.w0, p.share = table.model.map(_ORDERS), 2 * np.pi * f_hz, p.sn_mva / base_mva

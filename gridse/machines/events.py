@@ -30,11 +30,11 @@ class Fault(_Event):
     type: Literal["fault"] = "fault"
     bus: int | None = None
     line: int | None = None
-    position: float = Field(0.5, ge=0, le=1)
+    position: float = Field(default=0.5, ge=0, le=1)
     """The share of the line's length from its from-bus."""
-    duration: float = Field(0.1, gt=0)
-    r_ohm: float = Field(0.0, ge=0)
-    x_ohm: float = Field(0.0, ge=0)
+    duration: float = Field(default=0.1, gt=0)
+    r_ohm: float = Field(default=0.0, ge=0)
+    x_ohm: float = Field(default=0.0, ge=0)
 
     @property
     def end(self) -> float:
@@ -51,7 +51,7 @@ class Trip(_Event):
     type: Literal["trip"] = "trip"
     line: int | None = None
     trafo: int | None = None
-    duration: float | None = Field(None, gt=0)
+    duration: float | None = Field(default=None, gt=0)
 
     @property
     def end(self) -> float:

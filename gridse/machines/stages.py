@@ -50,7 +50,7 @@ class Stage:
         self.system, self.part, circuit = system, part, system.grid.circuit
         self.machines = system.machines[part.machines]
         self._node = system.node[part.machines]
-        self._y = circuit.y * part.solved[circuit.ends].all(axis=1)[:, None, None]
+        self._y = circuit.y * part.solved[circuit.ends].all(axis=1).reshape(-1, 1, 1)
         self._load = system.load_admittance.copy()
         self._fault = np.zeros(circuit.size, dtype=complex)
         for event in sorted(events, key=lambda event: isinstance(event, Trip)):

@@ -54,7 +54,7 @@ class System:
             raise InputError(f"No machine of {grid.name} is in service at a live bus.")
         return cls(grid, table, load_shares)
 
-    @property
+    @cached_property
     def f_hz(self) -> float:
         """The nominal frequency."""
         return float(self.grid.net.f_hz)

@@ -63,7 +63,7 @@ class GridModel(RotorModel):
         return self.part.machines
 
     @cached_property
-    def phasor_states(self) -> Mapping[str, float]:  # type: ignore[override]
+    def phasor_states(self) -> Mapping[str, float]:
         circuit, crossings, voltage = (
             self.system.grid.circuit,
             self.part.crossings,
@@ -150,7 +150,7 @@ class GridModel(RotorModel):
 
     @cached_property
     def quantities(self) -> pd.DataFrame:
-        own = RotorModel.quantities.func(self)
+        own = super().quantities
         return pd.concat([own, self._grid_quantities.table], ignore_index=True)
 
     def report(self, x: Array, frame: Frame) -> Array:
@@ -166,7 +166,7 @@ class GridModel(RotorModel):
     def possible_inputs(self) -> list[Input]:
         """Each machine's mechanical power and field voltage, and what crosses the cut."""
         at = len(self.chosen) * WIDTH
-        return RotorModel.possible_inputs.func(self) + [
+        return super().possible_inputs + [
             Input(name, at + n, self._sizes[n], _CROSSING_MEMORY)
             for n, name in enumerate(self._crossing_names)
         ]

@@ -51,7 +51,7 @@ class TerminalModel(RotorModel):
         return has[0] & has[1] & (mine & (kind > meter.VA) & (kind != meter.F)).any(axis=1)
 
     @cached_property
-    def chosen(self) -> Indices:  # type: ignore[override]
+    def chosen(self) -> Indices:
         if not self.watched.any():
             raise InputError(
                 "No machine has a terminal PMU: v and va at its bus, with i and ia, or p and q, on "
@@ -60,7 +60,7 @@ class TerminalModel(RotorModel):
         return np.flatnonzero(self.watched) if self.only is None else np.array([self.only])
 
     @cached_property
-    def phasor_states(self) -> Mapping[str, float]:  # type: ignore[override]
+    def phasor_states(self) -> Mapping[str, float]:
         names = [f"machine.{label}.v_{part}" for label in self.labels for part in ("real", "imag")]
         voltage = self.system.voltage[self.system.node[self.chosen]]
         return dict(zip(names, voltage.view(float), strict=True))
@@ -165,7 +165,7 @@ class TerminalModel(RotorModel):
         return size * np.exp(1j * np.radians(angle))
 
     def _unseen(self, frame: Frame) -> Mask:
-        if (unseen := np.isnan(frame.z[self._drivers]).any(axis=0)).all():
+        if (unseen := np.isnan(self._voltage(frame.z))).all():
             raise UnobservableError("No machine's terminal voltage was read.")
         return unseen
 
@@ -201,7 +201,7 @@ class TerminalModel(RotorModel):
         heading -= 2 * np.pi * np.round(np.round(heading / np.pi, 3) / 2)
         slip = self.machines["w0"] * speed * dt
         x[:, DELTA] = heading + np.angle(np.exp(1j * x[:, DELTA]) / voltage) - slip
-        return self.as_state(x, (voltage * np.exp(-1j * slip)).view(float)), guessed.any(axis=0)
+        return self.as_state(x, (voltage * np.exp(-1j * slip)).view(float)), guessed[0] | guessed[1]
 
     @cached_property
     def _ownership(self) -> tuple[Mask, Array]:

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,10 @@ def swing_modes(design: StabiliserDesign, *, ax: Axes | None = None) -> Axes:
     ax, swings, entries = style.axes(ax), _swings(design), []
     for position, name in enumerate(design.controllers):
         own = swings[swings.stabiliser == name]
-        look = style.marker(position) | {"markersize": 8 - position, "fillstyle": "none"}
+        look: dict[str, Any] = style.marker(position) | {
+            "markersize": 8 - position,
+            "fillstyle": "none",
+        }
         entries.append((ax.plot(own.frequency_hz, 100 * own.damping_ratio, ls="", **look)[0], name))
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.set(xlabel="Frequency (Hz)", ylabel="Damping ratio (%)")
@@ -41,11 +44,11 @@ def swing_modes(design: StabiliserDesign, *, ax: Axes | None = None) -> Axes:
 
 def sensitivity(
     design: StabiliserDesign,
-    curve: Literal["at_controls", "at_readings", "loop_gain"] = "at_controls",
+    curve: str = "at_controls",
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """A column of `design.sensitivity` against frequency, for both stabilisers."""
+    """at_controls, at_readings or loop_gain of both stabilisers, against frequency."""
     if curve not in _CURVES:
         raise unknown_name("curve", curve, _CURVES)
     ax, table, entries = style.axes(ax), design.sensitivity, []

@@ -34,7 +34,7 @@ class Transient(Settings):
     """What to do about controllers and other records that gridse has no equations for."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Changes to the data, such as "machine.*.model" = "two-axis" or "machine.0.h_s" = 4."""
-    loads: dict[str, Annotated[float, Field(ge=0)]] = Field({"impedance": 1.0})
+    loads: dict[str, Annotated[float, Field(ge=0)]] = Field(default={"impedance": 1.0})
     """impedance, current or power; or a table of the share of each."""
     events: tuple[Event, ...] = ()
 
@@ -42,20 +42,20 @@ class Transient(Settings):
     """Each generator alone, or all with the network. By default the first, where it can be."""
     known_buses: tuple[int, ...] | None = None
     """The part of the grid that the model knows; what crosses its edge is unknown."""
-    load_uncertainty: float = Field(0.03, ge=0)
+    load_uncertainty: float = Field(default=0.03, ge=0)
     """The share by which the model of the grid expects each load to be off."""
 
-    duration: float = Field(10.0, gt=0)
+    duration: float = Field(default=10.0, gt=0)
     """In seconds. This and the settings below shape a simulation only."""
-    rate: float = Field(60.0, ge=10, le=120)
+    rate: float = Field(default=60.0, ge=10, le=120)
     """Frames a second."""
     pmus: Literal["terminals", "all"] | tuple[int, ...] = "terminals"
-    channels: tuple[Channel, ...] = Field(PHASORS, min_length=1)  # type: ignore[assignment]
-    tve_percent: float = Field(1.0, gt=0, le=20)
+    channels: tuple[Channel, ...] = Field(default=PHASORS, min_length=1)  # type: ignore[arg-type]
+    tve_percent: float = Field(default=1.0, gt=0, le=20)
     """The root mean square of the phasors' total vector error."""
     std_dev: dict[Channel, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
     """Standard deviations of some channels, in their own units."""
-    load_noise: float = Field(0.0, ge=0, le=0.3)
+    load_noise: float = Field(default=0.0, ge=0, le=0.3)
     """The share by which loads wander at random."""
     truth: dict[str, Any] = Field(default_factory=dict)
     """Changes like `parameters`, of which the estimators are not told."""

@@ -56,11 +56,11 @@ def reads_machines(grid: Grid, meters: pd.DataFrame) -> bool:
 
 def check_readings(model: RotorModel, readings: Measurements) -> None:
     """Refuse, or warn of, readings that do not look like PMU data of these machines."""
-    check_frame_rate(readings.time)
+    _check_frame_rate(readings.time)
     check_pmus(model.system, model.probe, readings)
 
 
-def check_frame_rate(time: pd.Index) -> None:
+def _check_frame_rate(time: pd.Index) -> None:
     """Refuse a series that is too slow to show a machine's swings."""
     if len(time) > 1 and (gap := np.median(np.diff(seconds(time)))) > _SLOWEST:
         raise InputError(
@@ -78,7 +78,7 @@ def _settings(source: Any) -> Transient:
     if isinstance(source, Mapping):
         return Transient(**source)
     if isinstance(source, str) and source in _WAYS:
-        return Transient(model=source)
+        return Transient().but(model=source)
     if not isinstance(source, str | os.PathLike) or Path(source).suffix.lower() != ".toml":
         hint = "Give terminal, grid, a table of settings, or a study file."
         raise unknown_name("value of transient", source, _WAYS, hint)

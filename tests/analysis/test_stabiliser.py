@@ -130,7 +130,7 @@ def test_kundurs_areas_calm_down_after_a_fault(changes):
         ("three-bus", {"control_weight": [1, 0]}, "positive for every control"),
         (masses(B=None), {}, "LinearModel with B"),
         (masses(B=np.zeros(4)), {}, "move none of the weighted states"),
-        (masses(), {"plant": masses(C=np.eye(4))}, "plant has 4 readings"),
+        (masses(), {"plant": masses(C=np.eye(4))}, "plant has 4 and 1"),
         (gridse.LinearModel(np.diag([2, 0.5]), np.eye(2), 1, 1, B=[0, 1]), {}, "No stabiliser"),
         (KUNDUR, {"controls": [7]}, "among the machines 0, 1, 2, 3"),
         (gridse.Study(grid="case14"), {}, r"table \[transient\]"),

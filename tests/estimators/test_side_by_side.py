@@ -7,6 +7,7 @@ from gridse.estimators.driver import prepare
 from gridse.estimators.ekf import IEKF
 from gridse.estimators.registry import resolve
 from gridse.estimators.side_by_side import step_of
+from gridse.estimators.ukf import UKF
 from gridse.measurements.noise import Noise
 from gridse.models.terminal import TerminalModel
 from tests.machines.bench import case, estimated, frames, recording
@@ -26,8 +27,9 @@ def test_it_equals_the_estimators_own_step(unequal, name, tolerance):
     estimator = resolve(name)
     model, series = prepare(estimator, unequal[0]), unequal[1]
     step, belief = step_of(estimator, model), estimator.start(model, series.frame(0))
+    exact = IEKF(tolerance=1e-4) if name == "iekf" else estimator
     for frame in series:
-        own, belief = estimator.step(model, belief, frame), step(model, belief, frame)
+        own, belief = exact.step(model, belief, frame), step(model, belief, frame)
         assert belief.outputs is not None
         outputs, std = model.outputs(own.mean, own.cov, frame), np.sqrt(own.cov.diagonal())
         assert np.abs((belief.mean - own.mean) / std).max() < tolerance
@@ -46,7 +48,7 @@ def test_the_unscented_filter_is_that_of_each_machine_alone(unequal):
     together = estimated(model, series, "ukf")
     own = (model.meters.element == 1) & model.meters.element_type.isin(["bus", "machine"])
     one = replace(series, z=series.z[:, own], std=series.std[:, own])
-    alone = estimated(TerminalModel(model.system, model.meters[own]), one, "ukf")
+    alone = estimated(TerminalModel(model.system, model.meters[own]), one, UKF(max_iterations=1))
     np.testing.assert_allclose(
         together.value[:, together.quantities.element == 1], alone.value, 1e-6
     )

@@ -25,16 +25,18 @@ def events(track):
 
 
 @pytest.mark.parametrize(
-    ("grid", "mode", "cell", "value", "name"),
+    ("kind", "chosen", "cell", "value", "name"),
     [
-        ("case14", {"kind": "trafo-out", "elements": [0, 1]}, "trafo.1.in_service", False, "trafo 1 out"),
-        ("case14", {"kind": "tap", "elements": [0]}, "trafo.0.tap_pos", 0, "trafo 0 at tap 0"),
-        ("case14", {"kind": "lost-load", "buses": [9, 10]}, "load.7.in_service", False, "load at bus 10 lost"),
-        ("case14", {"kind": "lost-generator", "buses": [1]}, "gen.0.in_service", False, "generator at bus 1 lost"),
-        ("cigre_mv", {"kind": "switch", "elements": [1, 2]}, "switch.1.closed", True, "switch 1 closed"),
+        ("trafo-out", [0, 1], "trafo.1.in_service", False, "trafo 1 out"),
+        ("tap", [0], "trafo.0.tap_pos", 0, "trafo 0 at tap 0"),
+        ("lost-load", [9, 10], "load.7.in_service", False, "load at bus 10 lost"),
+        ("lost-generator", [1], "gen.0.in_service", False, "generator at bus 1 lost"),
+        ("switch", [1, 2], "switch.1.closed", True, "switch 1 closed"),
     ],
-)  # fmt: skip
-def test_a_change_to_the_grid_is_named_and_estimated_through(grid, mode, cell, value, name):
+)
+def test_a_change_to_the_grid_is_named_and_estimated_through(kind, chosen, cell, value, name):
+    grid = "cigre_mv" if kind == "switch" else "case14"
+    mode = {"kind": kind, "buses" if kind.startswith("lost") else "elements": chosen}
     truth, track = run(grid, gridse.IMM(modes=[mode]), changes={cell: value})
     assert events(track) == [name, "back to nominal"]
     inside = np.abs(track.value - truth.value) <= 3 * track.value_std + 1e-6

@@ -46,7 +46,7 @@ def test_the_unscented_filter_is_that_of_each_machine_alone(unequal):
         int(np.isfinite(series.z[:, model.meters.element == 1]).all(1).argmax()), 60
     )
     together = estimated(model, series, "ukf")
-    own = (model.meters.element == 1) & model.meters.element_type.isin(["bus", "machine"])
+    own = model.parts.meters == 1
     one = replace(series, z=series.z[:, own], std=series.std[:, own])
     alone = estimated(TerminalModel(model.system, model.meters[own]), one, UKF(max_iterations=1))
     np.testing.assert_allclose(

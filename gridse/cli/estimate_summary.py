@@ -12,9 +12,11 @@ from gridse.study.estimate import Estimate
 def print_estimate(estimate: Estimate) -> None:
     """The rows of summary.csv, and the findings that head the report."""
     table = Table("element", "quantity", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("min", "mean", "max", "std"):
+    summary = estimate.summary()
+    summary = summary.drop(columns="bound" if summary.bound.isna().all() else "std")
+    for heading in summary.columns[2:]:
         table.add_column(heading, justify="right")
-    for kind, quantity, *sizes, std in estimate.summary().itertuples(index=False):
+    for kind, quantity, *sizes, std in summary.itertuples(index=False):
         numbers = [*(f"{size:.5g}" for size in sizes), f"{std:.2g}".replace("nan", "-")]
         table.add_row(Text(kind), Text(quantity), *numbers)
     Console(markup=False, highlight=False).print(table)

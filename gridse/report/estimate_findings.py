@@ -27,6 +27,8 @@ class Findings:
     def __init__(self, estimate: Estimate) -> None:
         self.estimate = estimate
         self.series = len(estimate.time) > 1
+        self.bounded = "bus" in estimate.tables and "vm_pu_bound" in estimate.bus
+        """Whether there are guaranteed bounds: a limit within them then has no probability."""
 
     def sentences(self) -> list[str]:
         """The findings, the most basic first."""
@@ -49,6 +51,8 @@ class Findings:
         limits["broken"] = (limits.excess > 0).groupby([limits[c] for c in _PLACE]).transform("sum")
         # Chances too small to matter are ranked by the distance to the limit.
         limits["risk"] = limits.probability.round(4)
+        if self.bounded:
+            limits["risk"] = limits.risk.fillna(0.5)
         return limits.sort_values(["risk", "excess"], ascending=False).drop_duplicates(_PLACE)
 
     @cached_property
@@ -79,7 +83,9 @@ class Findings:
         worst = self.worst
         if worst.empty:
             return []
-        if (risky := worst[(worst.probability >= _AT_RISK) | (worst.broken > 0)]).empty:
+        if (risky := worst[(worst.risk >= _AT_RISK) | (worst.broken > 0)]).empty:
+            if self.bounded:
+                return ["The guaranteed bounds are within every voltage and loading limit."]
             if worst.probability.isna().any():
                 return ["No estimate is beyond a voltage or loading limit."]
             return [

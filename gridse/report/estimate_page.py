@@ -42,7 +42,8 @@ def write_report(estimate: Estimate, path: Path) -> Path:
 
 def overview(estimate: Estimate) -> str:
     """The findings and the summary, for a notebook's cell."""
-    return fragment([*Findings(estimate).sentences(), Table(estimate.summary(), "")])
+    summary = estimate.summary().dropna(axis=1, how="all")
+    return fragment([*Findings(estimate).sentences(), Table(summary, "")])
 
 
 def _grid_state(found: Findings) -> Iterator[Block]:
@@ -75,7 +76,7 @@ def _grid_state(found: Findings) -> Iterator[Block]:
     buses = estimate.bus[estimate.bus.time == last]
     table = pd.DataFrame({"Bus": [found.label("bus", bus)[4:] for bus in buses.bus]})
     for quantity in ("vm_pu", "va_degree", "p_mw", "q_mvar"):
-        for column in (c for c in (quantity, f"{quantity}_std") if c in buses):
+        for column in (c for c in (quantity, f"{quantity}_std", f"{quantity}_bound") if c in buses):
             table[column] = [_fixed(value, 4) for value in buses[column]]
     yield Table(table, f"The buses{when}. Power counts consumption as positive.", folded=True)
 
@@ -113,7 +114,10 @@ def _limits(found: Findings) -> Iterator[Block]:
         )
     if rows:
         each = ", each at its worst step" if found.series else ""
-        caption = f"The elements most at risk{each}, with 95 % bands."
+        bands = ". No probability is given where the guaranteed bounds reach across the limit."
+        caption = (
+            f"The elements most at risk{each}{bands if found.bounded else ', with 95 % bands.'}"
+        )
         yield Table(pd.DataFrame(rows), caption, most=50)
 
 

@@ -29,7 +29,7 @@ from gridse.tables.write import write_csv
 
 _SPREADSHEET_ROWS = 2**20 - 1
 _NOT_STATES = ("steps", "residuals", "meters", "limits", "elements", "changes", "inputs")
-_SUMMARY = ["element_type", "quantity", "min", "mean", "max", "std"]
+_SUMMARY = ["element_type", "quantity", "min", "mean", "max", "std", "bound"]
 
 
 class _Stored:
@@ -98,7 +98,7 @@ class Estimate:
         return self._tables[name]
 
     def summary(self) -> pd.DataFrame:
-        """The range and the median standard deviation of each main quantity: summary.csv."""
+        """Each main quantity's range, and its median deviation or bound: summary.csv."""
         rows = []
         for name in (name for name in self.tables if name not in _NOT_STATES):
             table = self.table(name)
@@ -107,8 +107,8 @@ class Estimate:
                 if minor or quantity.endswith(("_std", "_bound")):
                     continue
                 if len(values := table[quantity].dropna()):
-                    std = table.get(f"{quantity}_std", pd.Series(dtype=float)).dropna()
-                    sizes = values.min(), values.mean(), values.max(), std.median()
+                    doubts = table.reindex(columns=[f"{quantity}_std", f"{quantity}_bound"])
+                    sizes = values.min(), values.mean(), values.max(), *doubts.median()
                     rows.append((name, quantity, *np.round(sizes, 12) + 0.0))
         return pd.DataFrame(rows, columns=_SUMMARY)
 

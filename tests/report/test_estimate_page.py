@@ -66,3 +66,12 @@ def test_silent_and_critical_meters_are_told(table):
     sentences = said(gridse.estimate(feeder_grid(), table))
     assert "from 13 meters" in sentences and "No reading at all came from Farm voltage" in sentences
     assert "would go unseen: Busbar voltage" in sentences
+
+
+def test_guaranteed_bounds_decide_whether_a_limit_may_be_broken(table):
+    safe = gridse.estimate(feeder_grid(), table, "set-membership", vm_limits=(0.5, 1.5))
+    assert "guaranteed bounds are within every" in said(safe)
+    assert (safe.summary().bound > 0).all()
+    near = (0.5, safe.bus.vm_pu.max() + 1e-4)
+    close = gridse.estimate(feeder_grid(), table, "set-membership", vm_limits=near)
+    assert "Limits may be broken" in said(close)

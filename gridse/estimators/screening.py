@@ -29,6 +29,7 @@ _WEIGHTLESS = 1e6
 """A reading with its deviation widened so much has no say in any fit."""
 _DOUBTFUL = 20.0
 """Readings of which one is wrong, but not known which, have their deviations widened so much."""
+_PROMPTLY = 20
 
 Readings = TypeVar("Readings", Frame, Series)
 
@@ -180,18 +181,26 @@ class Screened(Estimator):
 
 
 def _cleaned(model: Model, readings: Readings, notes: dict[str, Any]) -> Readings:
-    """The rejected readings gone, and the other suspects trusted less.
+    """The rejected readings gone and, on a grid, the other suspects trusted less.
 
     A last voltage meter stays, with no weight, for the rank test's sake.
     """
-    out = notes["rejected"]
-    z = np.where(out, np.nan, readings.z)
-    std = np.where(notes["suspect"], _DOUBTFUL * readings.std, readings.std)
-    if isinstance(model, TrackingModel) and (level := out & reads_voltage(model)).any():
-        blind = model.observability.undetermined(np.atleast_2d(~np.isnan(z))).any(axis=1)
-        level &= blind.reshape(*z.shape[:-1], 1)
-        z, std = np.where(level, readings.z, z), np.where(level, _WEIGHTLESS * std, std)
-    return replace(readings, z=z, std=std)
+    if not isinstance(model, TrackingModel):
+        return replace(readings, z=np.where(notes["rejected"], np.nan, readings.z))
+    read, std, out, suspect = np.atleast_2d(
+        readings.z, readings.std, notes["rejected"], notes["suspect"]
+    )
+    z = np.where(out, np.nan, read)
+    if (level := out & reads_voltage(model)).any():
+        level &= model.observability.undetermined(~np.isnan(z)).any(axis=1, keepdims=True)
+        z, std = np.where(level, read, z), np.where(level, _WEIGHTLESS * std, std)
+    if len(rows := np.flatnonzero((tied := suspect & ~out).any(axis=1))):
+        wide = np.where(tied[rows], _DOUBTFUL * std[rows], std[rows])
+        # Where they alone pin down a large flow, the fit may not settle without their weight.
+        fit = model.fitter.solve(z[rows], wide, uncertainty=False, max_iterations=_PROMPTLY)
+        std = std.copy()
+        std[rows[fit.converged]] = wide[fit.converged]
+    return replace(readings, z=z.reshape(readings.z.shape), std=std.reshape(readings.z.shape))
 
 
 def _only(notes: dict[str, Array]) -> dict[str, Any]:

@@ -232,6 +232,15 @@ def test_readings_that_only_contradict_each_other_widen_the_bands():
     assert (np.abs(spoilt.value - sound.value) <= 2 * spoilt.value_std + 1e-9).all()
 
 
+@pytest.mark.parametrize("name", ["wls", SPARSE])
+def test_doubting_the_only_meters_of_a_large_flow_costs_no_step_its_estimate(name):
+    scenario, _, series = simulated("cigre_mv", "scada", 600)
+    loads = [meter(scenario, "p", "bus", bus) for bus in (1, 12)]
+    spoilt = with_errors(series, np.arange(600), np.tile(loads, 300), 20)
+    track = run(scenario.model, spoilt, name)
+    assert track.usable.all() and (track.notes["suspects"] > 1).any()
+
+
 def test_recorded_readings_and_studies_are_screened_alike():
     scenario, truth, _ = simulated("case30", "hybrid", 96)
     readings, flow = scenario.measurements(truth, 0), meter(scenario, "p", "line", 0)

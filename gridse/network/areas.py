@@ -13,7 +13,8 @@ from scipy import sparse
 from gridse.errors import InputError, listing, unknown_name
 from gridse.linalg.arrays import Array, Indices, Mask
 from gridse.linalg.partition import components, graph_of, nearest, partition, spread_labels
-from gridse.network.grid import SIDES, Grid, copy_net
+from gridse.network.grid import SIDES, Grid
+from gridse.network.nets import copy_net
 from gridse.network.operation import operation_of
 
 _TIES = ("line", "trafo", "impedance")

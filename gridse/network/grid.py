@@ -1,6 +1,5 @@
 """A pandapower net, made ready for estimation."""
 
-import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -8,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridse.errors import InputError, listing, unknown_name
+from gridse.errors import InputError, unknown_name
 from gridse.linalg.arrays import Array, Complex, Indices, Mask
 from gridse.network.circuit import Circuit
+from gridse.network.net_checks import check_finite, check_parameters, check_references
+from gridse.network.nets import bus_columns, copy_net, renumbered
 from gridse.network.ppc import to_circuit
 
 SIDES = {
@@ -38,13 +39,17 @@ class Grid:
     def __init__(self, net: Any, name: str = "") -> None:
         self.net = copy_net(net)
         self.name = name or str(net.name or "grid")
-        _check_references(self.net)
-        scratch = copy_net(net)
+        check_references(self.net)
+        scratch = renumbered(net)
         for table in _DEVICES:
             if table in scratch:
                 scratch[table] = scratch[table].iloc[:0]
-        self.circuit: Circuit = to_circuit(scratch)
-        _check_finite(self.circuit)
+        try:
+            self.circuit: Circuit = to_circuit(scratch, self.net)
+        except InputError:
+            check_parameters(self.net)  # It can name the row; pandapower cannot.
+            raise
+        check_finite(self.circuit)
         self.base_mva = self.circuit.base_mva
         self.buses: pd.Index = self.circuit.node.index
         self.node: Indices = self.circuit.node.to_numpy()
@@ -166,25 +171,13 @@ class Grid:
         tables = [
             self.net[t][self.net[t].in_service.astype(bool)] for t in _DEVICES if t in self.net
         ]
-        return [bus for rows in tables for column in _bus_columns(rows) for bus in rows[column]]
+        return [bus for rows in tables for column in bus_columns(rows) for bus in rows[column]]
 
 
 def nominal_power(rows: pd.DataFrame) -> Complex:
     """P + jQ in MVA of some rows of a `CONSUMPTION` table, scaled, in the table's own sign."""
     reactive = rows.q_mvar.to_numpy(float) if "q_mvar" in rows and "vm_pu" not in rows else 0.0
     return (rows.p_mw.to_numpy(float) + 1j * reactive) * rows.scaling.to_numpy(float)
-
-
-def copy_net(net: Any) -> Any:
-    """A copy whose tables can be changed, without results. Profiles are shared, not copied."""
-    twin = type(net).__new__(type(net))
-    vars(twin).update(vars(net))
-    for key, value in net.items():
-        if isinstance(value, pd.DataFrame):
-            twin[key] = (value.iloc[:0] if key.startswith("res_") else value).copy()
-        else:
-            twin[key] = value if key == "profiles" else copy.copy(value)
-    return twin
 
 
 def _rated_current(table: str, rows: pd.DataFrame, side: str) -> Array:
@@ -194,27 +187,3 @@ def _rated_current(table: str, rows: pd.DataFrame, side: str) -> Array:
         return (rows.max_i_ka * rows.df * rows.parallel).to_numpy(float)
     mva = rows.sn_mva * rows.df * rows.parallel if table == "trafo" else rows[f"sn_{side}_mva"]
     return (mva / rows[f"vn_{side}_kv"]).to_numpy(float) / np.sqrt(3)
-
-
-def _bus_columns(rows: pd.DataFrame) -> list[str]:
-    return [c for c in ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus") if c in rows]
-
-
-def _check_references(net: Any) -> None:
-    for table in ("bus", "ext_grid", "switch", "shunt", *SIDES, *CONSUMPTION):
-        rows = net[table]
-        if not rows.index.is_unique:
-            labels = listing(rows.index[rows.index.duplicated()])
-            raise InputError(f"net.{table} repeats the index {labels}: give each row its own.")
-        for column in _bus_columns(rows):
-            if len(stray := rows.index[~rows[column].isin(net.bus.index)]):
-                raise InputError(
-                    f"{table} {listing(stray)}: {column} is not in net.bus. Correct the row."
-                )
-
-
-def _check_finite(circuit: Circuit) -> None:
-    broken = circuit.branches[~np.isfinite(circuit.y).all(axis=(1, 2))]
-    if len(broken):
-        names = listing(broken.element_type + " " + broken.element.astype(str))
-        raise InputError(f"The impedance of {names} is not a number: fill in its parameters.")

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from gridse.linalg.arrays import Array, Complex
-from gridse.network.grid import CONSUMPTION, Grid, copy_net
+from gridse.network.grid import CONSUMPTION, Grid
+from gridse.network.nets import renumbered
 from gridse.network.ports import Kind, Ports, ports_of
 from gridse.network.powerflow import PowerFlow
 
@@ -97,7 +98,7 @@ class Operation:
         return given
 
     def _with_pandapower(self, setpoints: Setpoints) -> Complex:
-        net = copy_net(self.grid.net)
+        net, live = renumbered(self.grid.net), self.grid.net.bus.index.get_indexer(self.grid.buses)
         voltage = np.full((len(setpoints[DRIVEN[0]]), self.ports.size), complex(np.nan, np.nan))
         for step in range(len(voltage)):
             for (table, column), values in setpoints.items():
@@ -108,7 +109,7 @@ class Operation:
                     pp.runpp(net, numba=False, max_iteration=50)
             except (pp.LoadflowNotConverged, np.linalg.LinAlgError, RuntimeError, ValueError):
                 continue
-            voltage[step] = self._from_buses(net.res_bus.loc[self.grid.buses])
+            voltage[step] = self._from_buses(net.res_bus.loc[live])
         return voltage
 
     def _from_buses(self, result: Any) -> Complex:

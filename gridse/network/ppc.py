@@ -16,8 +16,11 @@ from gridse.errors import InputError
 from gridse.network.circuit import Circuit
 
 
-def to_circuit(net: Any) -> Circuit:
-    """The circuit that `runpp` would solve. This writes on the net: pass a copy."""
+def to_circuit(net: Any, labels: Any) -> Circuit:
+    """The circuit that `runpp` would solve, named as the same rows are in the net `labels`.
+
+    This writes on `net`: pass a copy.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -36,14 +39,13 @@ def to_circuit(net: Any) -> Circuit:
     tap = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
     slack = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF)
     voltage = bus[:, idx_bus.VM] * np.exp(1j * np.radians(bus[:, idx_bus.VA]))
+    branches = _branches(net, labels, len(ppc["branch"]))[live["internal"]["branch_is"]]
     return Circuit(
         base_mva=float(net.sn_mva),
-        node=pd.Series(node[alive], index=net.bus.index[alive]),
+        node=pd.Series(node[alive], index=labels.bus.index[alive]),
         kv=bus[:, idx_bus.BASE_KV],
         shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / net.sn_mva,
-        branches=_branches(net, len(ppc["branch"]))[live["internal"]["branch_is"]].reset_index(
-            drop=True
-        ),
+        branches=branches.reset_index(drop=True),
         ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64),
         y=np.stack([yff, yft, ytf, ytt], axis=1).reshape(-1, 2, 2),
         ratio=tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])),
@@ -59,14 +61,14 @@ def _options() -> dict[str, Any]:
     return {**options, **fixed, "passed_parameters": fixed}
 
 
-def _branches(net: Any, count: int) -> pd.DataFrame:
+def _branches(net: Any, labels: Any, count: int) -> pd.DataFrame:
     """What each row of pandapower's branch matrix stands for; trafo3w has one per winding."""
     kind, element, winding = np.full(count, "", dtype=object), *np.zeros((2, count), dtype=int)
     for table, (first, stop) in net._pd2ppc_lookups["branch"].items():
-        labels = net[table].index.to_numpy()
+        own = labels[table].index.to_numpy()
         if table == "switch":
-            labels = labels[np.asarray(net._impedance_bb_switches)]
+            own = own[np.asarray(net._impedance_bb_switches)]
         kind[first:stop] = table
-        element[first:stop] = np.resize(labels, stop - first)
-        winding[first:stop] = np.arange(stop - first) // max(len(labels), 1)
+        element[first:stop] = np.resize(own, stop - first)
+        winding[first:stop] = np.arange(stop - first) // max(len(own), 1)
     return pd.DataFrame({"element_type": kind, "element": element, "winding": winding})

@@ -57,13 +57,25 @@ class Profile:
             at_slack = np.isin(grid.node[grid.buses.get_indexer(net.gen.bus)], grid.circuit.slack)
             values["gen", "vm_pu"] += drift * at_slack
         share = net.load.index.isin(grid.live("load").index) * net.load.scaling.to_numpy(float)
-        if nominal := net.load.p_mw.to_numpy(float) @ share:
-            level = (values["load", "p_mw"] * share).sum(axis=1, keepdims=True) / nominal
+        if nominal := np.nansum(net.load.p_mw.to_numpy(float) * share):
+            level = np.nansum(values["load", "p_mw"] * share, axis=1, keepdims=True) / nominal
             follow = np.ones(len(net.gen), dtype=bool)
             if ("gen", "p_mw") in self.drives:
                 follow[self.drives["gen", "p_mw"].rows] = False
             values["gen", "p_mw"][:, follow] *= level
         return values
+
+    def check(self, grid: Grid) -> None:
+        """Refuse a live element for which neither this profile nor the net has a value."""
+        for (table, column), values in self.setpoints(grid, 0, 1, 0, 0.0, 0.0).items():
+            rows = grid.net[table]
+            live = rows.index.isin(grid.live(table).index)
+            for name, given in [(column, values[0]), ("scaling", rows.get("scaling", 1.0))]:
+                if len(blank := rows.index[live & ~np.isfinite(np.asarray(given, dtype=float))]):
+                    raise InputError(
+                        f"{table} {listing(blank)}: {name} is not a number, so there is no power "
+                        "flow to simulate. Fill it in."
+                    )
 
 
 def own_profile(grid: Grid) -> Profile:

@@ -36,6 +36,7 @@ class ProfileScenario(Scenario):
         options = ReadOptions.of(**study.reading)
         plan = load_plan(study.meters, grid, options)
         self.profile = _profile(study, grid, options)
+        self.profile.check(grid)
         self._variation = study.load_variation, study.slack_wander
         model = TrackingModel(grid, plan)
         time = self.profile.time

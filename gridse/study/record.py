@@ -20,8 +20,9 @@ from gridse.errors import InputError, listing
 from gridse.estimators.registry import describe, lookup, name_of, plain
 from gridse.measurements.plans import PLANS
 from gridse.models.parameters import flattened
-from gridse.network.grid import Grid, copy_net
+from gridse.network.grid import Grid
 from gridse.network.loading import stock_cases
+from gridse.network.nets import copy_net
 from gridse.study.store import Store
 from gridse.study.study_file import about, names_a_file, read_toml
 

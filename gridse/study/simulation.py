@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from gridse.estimators.driver import one_thread
-from gridse.network.grid import copy_net
+from gridse.network.nets import copy_net
 from gridse.study.record import Record
 from gridse.study.scenario import Scenario, Truth
 from gridse.study.settings import Study

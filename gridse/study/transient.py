@@ -16,7 +16,8 @@ from gridse.models.electromechanical import GridModel
 from gridse.models.parameters import flattened
 from gridse.models.rotors import RotorModel
 from gridse.models.terminal import TerminalModel
-from gridse.network.grid import Grid, copy_net
+from gridse.network.grid import Grid
+from gridse.network.nets import copy_net
 from gridse.study.sections import Settings
 from gridse.tables.options import ReadOptions
 

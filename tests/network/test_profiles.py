@@ -45,3 +45,8 @@ def test_setpoints_do_not_depend_on_how_a_run_is_cut():
     whole = profile.setpoints(grid("case14"), 0, 900, 1, 0.1, 0.002)
     for key, part in profile.setpoints(grid("case14"), 700, 900, 1, 0.1, 0.002).items():
         np.testing.assert_array_equal(part, whole[key][700:])
+
+
+def test_a_blank_load_that_is_out_of_service_spoils_nothing():
+    own = grid("case14").changed({("load", 0, "in_service"): False, ("load", 0, "p_mw"): np.nan})
+    assert np.isfinite(own_profile(own).setpoints(own, 0, 2, 0, 0.1, 0.0)["gen", "p_mw"]).all()

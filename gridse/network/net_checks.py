@@ -1,0 +1,75 @@
+"""What can be wrong with a net, each fault named by its row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridse.errors import InputError, listing
+from gridse.network.circuit import Circuit
+from gridse.network.nets import SWITCHED, bus_columns, element_tables
+
+_WINDINGS = [
+    f"{x}_{side}_{unit}"
+    for side in ("hv", "mv", "lv")
+    for x, unit in [("sn", "mva"), ("vn", "kv"), ("vk", "percent")]
+]
+_NOT_ZERO = {
+    "bus": ["vn_kv"],
+    "line": ["length_km", "parallel"],
+    "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "parallel"],
+    "trafo3w": _WINDINGS,
+}
+_FINITE = {
+    "line": ["r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"],
+    "trafo": ["vkr_percent", "pfe_kw", "i0_percent", "shift_degree"],
+}
+
+
+def check_references(net: Any) -> None:
+    """Labels are whole numbers, each used once, and whatever a row refers to is there."""
+    for table in element_tables(net):
+        rows = net[table]
+        whole = pd.to_numeric(rows.index.to_series(), errors="coerce") % 1 == 0
+        if not whole.all() or rows.index.inferred_type == "string":
+            raise InputError(
+                f"net.{table} has the index {listing(map(repr, rows.index), 3)}, but labels must "
+                "be whole numbers. Number the rows, and keep text in the column name."
+            )
+        if not rows.index.is_unique:
+            labels = listing(rows.index[rows.index.duplicated()])
+            raise InputError(f"net.{table} repeats the index {labels}: give each row its own.")
+        for column in bus_columns(rows):
+            _refuse(table, ~rows[column].isin(net.bus.index), f"{column} is not in net.bus")
+    for et, table in SWITCHED.items():
+        stray = (net.switch.et == et) & ~net.switch.element.isin(net[table].index)
+        _refuse("switch", stray, f"element is not in net.{table}")
+
+
+def check_parameters(net: Any) -> None:
+    """Look for the number that kept pandapower from building a circuit."""
+    for table, columns in _NOT_ZERO.items():
+        for column in [*columns, *_FINITE.get(table, ())]:
+            values = pd.to_numeric(net[table].get(column, pd.Series()), errors="coerce")
+            _refuse(table, ~np.isfinite(values.astype(float)), f"{column} is not a number")
+            _refuse(table, (values == 0) & (column in columns), f"{column} is zero")
+    bare = (net.line.r_ohm_per_km == 0) & (net.line.x_ohm_per_km == 0)
+    _refuse("line", bare, "the impedance is zero, which only a switch's may be")
+    _refuse("trafo", net.trafo.vkr_percent > net.trafo.vk_percent, "vkr_percent exceeds vk_percent")
+    if not (net.ext_grid.in_service.any() or (net.gen.slack & net.gen.in_service).any()):
+        raise InputError(
+            "This net has no slack in service: add an ext_grid, or set slack=True on a gen."
+        )
+
+
+def check_finite(circuit: Circuit) -> None:
+    """Every live branch has an admittance."""
+    broken = circuit.branches[~np.isfinite(circuit.y).all(axis=(1, 2))]
+    if len(broken):
+        names = listing(broken.element_type + " " + broken.element.astype(str))
+        raise InputError(f"The impedance of {names} is not a number: fill in its parameters.")
+
+
+def _refuse(table: str, wrong: pd.Series, fault: str) -> None:
+    if wrong.any():
+        raise InputError(f"{table} {listing(wrong.index[wrong])}: {fault}. Correct the row.")

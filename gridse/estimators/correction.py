@@ -9,6 +9,9 @@ from gridse.linalg.dense import cholesky, solve_lower
 from gridse.models.base import Model
 from gridse.models.series import Frame
 
+_DROWNED = 1e12
+"""Beside so much information the prior's is lost in rounding, unless A'A is never formed."""
+
 
 def reading_noise(model: Model, x: Array, frame: Frame, present: Mask) -> Array:
     """The model's measurement noise for the readings that arrived: (m,) or (m, m)."""
@@ -63,7 +66,11 @@ class Correction:
         self.root, self.slope = root, slope
         information = slope.T @ slope
         information.flat[:: len(information) + 1] += 1.0
-        self.factor = cholesky(information.T)
+        if _DROWNED < information.diagonal().max(initial=0.0) < np.inf:
+            upper = np.linalg.qr(np.vstack([slope, np.eye(len(information))]), mode="r")
+            self.factor = upper.T * np.sign(upper.diagonal())
+        else:
+            self.factor = cholesky(information.T)
 
     def solve(self, gradient: Array) -> Array:
         """M^-1 times a vector or matrix."""

@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from gridse.errors import ConvergenceError, InputError, UnobservableError
+from gridse.errors import ConvergenceError, UnobservableError
 from gridse.estimators.base import STEP_ERRORS, Belief, Estimator, Status
 from gridse.estimators.registry import EstimatorLike, resolve
 from gridse.estimators.side_by_side import step_of
 from gridse.estimators.smoothing import Smoother
 from gridse.estimators.tracks import Recorder, Track
-from gridse.linalg.arrays import Array
+from gridse.models.arguments import checked_series
 from gridse.models.base import Model, as_model
-from gridse.models.linear import LinearModel
 from gridse.models.series import Series
 
 _MOST_COVARIANCE_ENTRIES = 2e7
@@ -35,23 +34,11 @@ def track(
     """Run an estimator over readings y (steps, meters): for each row, predict, then update.
 
     NaN is a missing reading. `std` gives the readings' standard deviations where the model does
-    not, `u` (steps, inputs) the known inputs, and `time` the seconds at each step.
+    not, `u` (steps, inputs) the known inputs, and `time` each step's seconds or date.
     """
     model, method = as_model(model), resolve(estimator)
-    z = _rows("y", y)
-    if isinstance(model, LinearModel) and z.shape[1] != len(model.C):
-        raise InputError(
-            f"y has {z.shape[1]} columns but C has {len(model.C)} rows: "
-            "give y one row per step and one column per meter."
-        )
-    series = Series.of(
-        z,
-        np.nan if std is None else np.asarray(std, dtype=float),
-        None if time is None else _rows("time", time, len(z))[:, 0],
-        None if u is None else _rows("u", u, len(z)),
-    )
-    model = prepare(method, model)
-    keep_cov = len(z) * len(model.states) ** 2 <= _MOST_COVARIANCE_ENTRIES
+    model, series = prepare(method, model), checked_series(model, y, std, u, time)
+    keep_cov = len(series) * len(model.states) ** 2 <= _MOST_COVARIANCE_ENTRIES
     return run(model, series, method, keep_cov=keep_cov)
 
 
@@ -107,16 +94,3 @@ def one_thread() -> AbstractContextManager[Any]:
 @cache
 def _pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def _rows(name: str, values: ArrayLike, steps: int | None = None) -> Array:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers ({error}).") from None
-    if array.ndim not in (1, 2) or not array.size or steps not in (None, len(array)):
-        raise InputError(f"{name} has shape {array.shape}: give it one row per step.")
-    if np.isinf(array).any():
-        row = np.argwhere(np.isinf(array))[0, 0]
-        raise InputError(f"{name} is infinite in row {row}: use NaN for a missing reading.")
-    return array.reshape(len(array), -1)

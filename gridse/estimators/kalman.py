@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridse.errors import ConvergenceError
+from gridse.errors import ConvergenceError, UnobservableError
 from gridse.estimators.base import STEP_ERRORS, Belief, Status
+from gridse.estimators.correction import Correction, Whitener, reading_noise
 from gridse.estimators.process import Filter
 from gridse.estimators.smoothing import link_back
 from gridse.estimators.snapshot import static_estimate
 from gridse.linalg.arrays import Array
-from gridse.linalg.dense import symmetric
+from gridse.linalg.dense import square_root, symmetric
 from gridse.models.base import Gaussian, Model
 from gridse.models.series import Frame
 from gridse.models.tracking import TrackingModel
@@ -85,11 +86,25 @@ def gaussian(belief: Belief) -> Gaussian:
 
 def _fall_back(model: Model, predicted: Belief, frame: Frame, cause: str) -> Belief:
     try:
-        # A grid's own first guess comes from the frame, and so owes nothing to a spoilt belief.
-        on_grid = isinstance(model, TrackingModel)
-        start = model.prior(frame).mean if on_grid else predicted.mean
-        mean, cov = static_estimate(model, frame, start)
+        if isinstance(model, TrackingModel):
+            mean, cov = _grid_alone(model, frame)
+        else:
+            mean, cov = static_estimate(model, frame, predicted.mean)
     except STEP_ERRORS as error:
         reason = f"{cause} WLS could not stand in: {error}"
         return replace(predicted, status=Status.FAILED, reason=reason)
     return Belief(mean, cov, predicted.memory, Status.FALLBACK, f"{cause} WLS stands in.")
+
+
+def _grid_alone(model: TrackingModel, frame: Frame) -> Gaussian:
+    """A grid's first guess comes from the frame, and so owes nothing to a spoilt belief."""
+    if gaps := model.blind_spots(frame):
+        raise UnobservableError(gaps)
+    mean, wide = model.prior(frame)
+    try:
+        return static_estimate(model, frame, mean)
+    except UnobservableError:
+        # The voltages are known, but not how the power of fused buses divides among them.
+        root, whiten = square_root(wide), Whitener(reading_noise(model, mean, frame, frame.present))
+        slope = model.measure_along(mean, root, frame)[1][frame.present]
+        return Gaussian(mean, Correction(root, whiten(slope)).cov())

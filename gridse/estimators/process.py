@@ -10,6 +10,7 @@ from gridse.estimators.base import STEP_ERRORS, Belief, Estimator
 from gridse.estimators.learning import Correlations, Sizes
 from gridse.estimators.snapshot import snapshot
 from gridse.linalg.arrays import Array
+from gridse.linalg.dense import is_covariance
 from gridse.linalg.memory import memory_size
 from gridse.models.base import Model
 from gridse.models.series import Frame
@@ -44,8 +45,10 @@ class Filter(Estimator):
         if self.process_noise is not None:
             noise = np.asarray(self.process_noise)
             sound = noise.dtype.kind in "fiu" and noise.ndim <= 2 and np.isfinite(noise).all()
-            sound = sound and ((noise.diagonal() if noise.ndim == 2 else noise) >= 0).all()
-            self.demand(bool(sound), "process_noise", "a variance, a list of them or a matrix")
+            square = noise.ndim == 2 and noise.shape == noise.T.shape and noise.size > 0
+            sound = sound and (is_covariance(noise) if square else (noise >= 0).all())
+            rule = "a variance, a list of them or a covariance matrix"
+            self.demand(bool(sound), "process_noise", rule)
 
     def is_sparse(self, model: Model) -> bool:
         """Whether, on this model, the filter does without a dense covariance."""

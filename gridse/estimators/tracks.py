@@ -13,7 +13,7 @@ from gridse.models.base import Model, Outputs
 from gridse.models.series import Frame
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Track:
     """Estimates over T steps. A step with no estimate holds NaN; `status` and `reason` say why."""
 
@@ -39,6 +39,9 @@ class Track:
     """The estimator's diagnostics, each with a row per step."""
     last: Belief | None = None
     """The belief from which the run can go on."""
+
+    def __repr__(self) -> str:
+        return f"<Track: {len(self.mean)} steps x {self.mean.shape[1]} states>"
 
     @property
     def usable(self) -> Mask:

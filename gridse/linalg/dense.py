@@ -13,11 +13,18 @@ def symmetric(matrix: Array) -> Array:
     return 0.5 * (matrix + matrix.T)
 
 
+def is_covariance(matrix: Array) -> bool:
+    """Whether a square matrix is symmetric with no negative eigenvalue, to rounding."""
+    tolerance = 1e-10 * np.abs(matrix).max()
+    lopsided = np.abs(matrix - matrix.T).max() > tolerance
+    return not lopsided and bool(np.linalg.eigvalsh(matrix)[0] >= -tolerance)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a positive definite matrix; LinAlgError for any other."""
     factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
     if info or not np.isfinite(factor.diagonal()).all():
-        raise np.linalg.LinAlgError("a covariance is not positive definite")
+        raise np.linalg.LinAlgError("A covariance is not positive definite.")
     return factor
 
 

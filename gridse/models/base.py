@@ -21,6 +21,7 @@ from gridse.linalg.dense import differentiate, spread
 from gridse.models.series import Frame
 
 QUANTITY_KEY = ["element_type", "element", "quantity"]
+_REQUIRED = ("states", "prior", "process_noise", "measure")
 
 
 class Gaussian(NamedTuple):
@@ -65,7 +66,7 @@ class Model:
 
     def prior(self, frame: Frame) -> Gaussian:
         """The belief one step before `frame`, the first of a run."""
-        raise NotImplementedError
+        raise _lacks(self, ["prior"])
 
     def transition(self, x: Array, frame: Frame) -> Array:
         """States (k, n) at the step before, moved to `frame`. By default they stay."""
@@ -73,11 +74,11 @@ class Model:
 
     def process_noise(self, x: Array, frame: Frame) -> Array | None:
         """The covariance (n, n) added on the way from x to `frame`; None to have it learnt."""
-        raise NotImplementedError
+        raise _lacks(self, ["process_noise"])
 
     def measure(self, x: Array, frame: Frame) -> Array:
         """What all m meters would read, (k, m); angles on the turn nearest to `frame.z`."""
-        raise NotImplementedError
+        raise _lacks(self, ["measure"])
 
     def measurement_noise(self, x: Array, frame: Frame) -> Array:
         """Variances (m,), or a covariance (m, m). Entries of missing readings are not used."""
@@ -189,14 +190,20 @@ def require(model: object, ability: type[T] | Any, who: str, what: str) -> T:
 
 def as_model(source: Any) -> Model:
     """A `Model` from any object with the protocol's required members."""
+    if isinstance(source, type):
+        raise InputError(f"{source.__name__} is a class: give a model, as in {source.__name__}().")
+    required = ("states",) if isinstance(source, Model) else _REQUIRED
+    if missing := [name for name in required if not hasattr(source, name)]:
+        raise _lacks(source, missing)
     if isinstance(source, Model):
         return source
-    required = ("states", "prior", "process_noise", "measure")
-    if missing := [name for name in required if not hasattr(source, name)]:
-        raise InputError(
-            f"{type(source).__name__} is not a model: it lacks {', '.join(missing)}. "
-            "Use gridse.LinearModel, or subclass gridse.Model."
-        )
     members = {name: getattr(source, name) for name in dir(source) if not name.startswith("_")}
     wrapped = {name: staticmethod(m) if callable(m) else m for name, m in members.items()}
     return type(type(source).__name__, (Model,), wrapped)()
+
+
+def _lacks(source: object, members: Sequence[str]) -> InputError:
+    return InputError(
+        f"{type(source).__name__} is not a model: it lacks {', '.join(members)}. "
+        "Add that in a subclass of gridse.Model, or use gridse.LinearModel."
+    )

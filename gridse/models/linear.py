@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gridse.errors import InputError
 from gridse.linalg.arrays import Array
+from gridse.linalg.dense import is_covariance
 from gridse.models.base import Gaussian, Model
 from gridse.models.linear_parameters import LinearParameters
 from gridse.models.series import Frame
@@ -145,8 +146,7 @@ def _covariance(name: str, value: Any, size: int) -> Array:
     if array.ndim < 2 and array.size in (1, size):
         array = np.eye(size) * array
     array = _matrix(name, array, size, size)
-    tolerance = 1e-10 * np.abs(array).max()
-    if np.abs(array - array.T).max() > tolerance or np.linalg.eigvalsh(array)[0] < -tolerance:
+    if not is_covariance(array):
         raise InputError(
             f"LinearModel: {name} is not a covariance; "
             "it must be symmetric with no negative eigenvalue."

@@ -107,6 +107,33 @@ def test_process_noise_is_learnt_where_a_model_states_none():
     assert (ratio < [1.5, 1.15]).all()
 
 
+@pytest.mark.parametrize("estimator", ["iekf", "ukf"])
+def test_a_wide_prior_survives_in_the_direction_that_a_fine_meter_cannot_see(estimator):
+    model = gridse.LinearModel(A=np.eye(2), C=[[1, 1]], Q=0, R=1e-8, P0=1e10)
+    track = gridse.track(model, [3.0], estimator)
+    assert track.status[0] == "ok"
+    assert track.mean[0].sum() == pytest.approx(3.0, abs=1e-5)
+    np.testing.assert_allclose(track.std[0], np.sqrt(0.5e10), rtol=1e-6)
+
+
+def test_masked_readings_dates_and_a_deviation_for_each_step_are_understood():
+    y, std, hours = np.array([0.8, np.nan, 0.7]), np.array([0.1, 0.2, 0.3]), np.array([0, 1, 3])
+    masked = np.ma.masked_equal(np.nan_to_num(y, nan=999), 999)
+    dates = np.datetime64("2024-01-01T00") + hours
+
+    class Timed(Pendulum):
+        def process_noise(self, x, frame):
+            return 1e-6 * frame.dt * np.eye(2)
+
+    plain = gridse.track(Timed(), y, std=std[:, None], time=3600.0 * hours)
+    np.testing.assert_array_equal(gridse.track(Timed(), masked, std=std, time=dates).cov, plain.cov)
+
+
+class Flat(Pendulum):
+    def process_noise(self, x, frame):
+        return np.array([0.1, 0.2])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -117,6 +144,21 @@ def test_process_noise_is_learnt_where_a_model_states_none():
         (lambda m, y: gridse.track(m, y, gridse.IEKF(process_noise=[1, 2])), "has 4 states"),
         (lambda m, y: gridse.track(object(), y), "lacks states"),
         (lambda m, y: gridse.track(Pendulum(), y[:, 0]), "unknown accuracy"),
+        (lambda m, y: gridse.track(m, y, std=2.0), "takes its readings' noise from R"),
+        (lambda m, y: gridse.track(m, y, u=y), "has no B"),
+        (lambda m, y: gridse.track(m, y + 1j), "real numbers"),
+        (lambda m, y: gridse.track(m, y, time=[0, 1, 1]), "does not increase at row 2"),
+        (lambda m, y: gridse.track(m, y, time=[0, np.nan, 2]), "time is missing in row 1"),
+        (lambda m, y: gridse.track(Pendulum, y), "is a class"),
+        (
+            lambda m, y: gridse.track(type("M", (gridse.Model,), {"states": "a"})(), y),
+            "lacks prior",
+        ),
+        (lambda m, y: gridse.track(Pendulum(), y[:, 0], std=[1, 2]), r"std has shape \(2,\)"),
+        (lambda m, y: gridse.track(Pendulum(), y[:, 0], std=-1), "not negative"),
+        (lambda m, y: gridse.track(Pendulum(), y, std=1), "measure of a batch .* 3 columns in y"),
+        (lambda m, y: gridse.track(Flat(), y[:, 0], std=1), r"process_noise has shape \(2,\)"),
+        (lambda m, y: gridse.IEKF(process_noise=[[1, 5], [5, 1]]), "covariance matrix"),
         (lambda m, y: gridse.IEKF(tolerance=0), "tolerance must be positive"),
         (lambda m, y: gridse.LinearModel(m.A, m.C, -m.Q, m.R), "Q is not a covariance"),
     ],

@@ -262,4 +262,8 @@ def test_inputs_that_last_are_estimated_better():
 )
 def test_what_cannot_work_is_refused(model, settings, message):
     with pytest.raises(InputError, match=message):
-        track(model, np.zeros((3, 1)), {"name": "sise", **settings})
+        track(
+            model,
+            np.zeros((3, 3 if isinstance(model, Pendulum) else 1)),
+            {"name": "sise", **settings},
+        )

@@ -112,3 +112,25 @@ def test_a_wild_frame_spoils_none_of_the_later_ones(estimator, factor):
     series.z[[0, 8]] *= factor * (-1) ** np.arange(series.z.shape[1])
     track = follow(estimator, scenario.model, series)
     assert abs(np.delete(errors(track, truth, "vm_pu"), [0, 8], axis=0)).max() < 0.015
+
+
+@pytest.mark.parametrize("estimator", ["iekf", "ukf"])
+def test_exact_readings_that_leave_the_share_of_fused_buses_open(estimator):
+    scenario, truth, series = simulate("awkward", 3, meters="pmu", noise="none")
+    track = follow(estimator, scenario.model, series)
+    assert set(track.status) == {"ok"}
+    assert abs(errors(track, truth, "vm_pu")).max() < 1e-8
+
+
+def test_wls_stands_in_where_the_share_of_fused_buses_is_open():
+    scenario, _, series = simulate("awkward", 3, meters="pmu")
+
+    class Failing(gridse.IEKF):
+        def update(self, model, belief, frame):
+            raise np.linalg.LinAlgError("Not definite.")
+
+    track, wls = (follow(method, scenario.model, series) for method in (Failing(), "wls"))
+    assert set(track.status) == {"fallback"}
+    vm = (wls.quantities.quantity == "vm_pu").to_numpy()
+    assert (abs(track.value - wls.value) <= 0.2 * wls.value_std)[:, vm].all()
+    np.testing.assert_allclose(track.value_std[:, vm], wls.value_std[:, vm], rtol=0.05)

@@ -114,9 +114,12 @@ def _usual_folder(source: str) -> Path:
 
 
 def _study(source: str, others: list[str] | None, **flags: Any) -> "Study":
+    from gridse.network.loading import is_named
     from gridse.study.settings import Study
     from gridse.study.study_file import parse_assignment
 
+    if (stored := Path(source, "study.toml")).is_file() and not is_named(source):
+        source = str(stored)
     study = Study.load(source) if source.lower().endswith(".toml") else Study(grid=source)
     flags["noise.kind"] = flags.pop("noise")
     changes = {name: value for name, value in flags.items() if value is not None}

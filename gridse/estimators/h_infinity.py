@@ -20,7 +20,7 @@ from gridse.models.series import Frame
 
 @dataclass(frozen=True, kw_only=True)
 class HInfinity(KalmanFilter):
-    """The filter that bounds the worst case, whatever the noise's distribution:
+    """The filter that bounds the worst case, whatever the noise's distribution.
 
         sum |L (x - mean)|^2  <  bound^2 (|x0 error|^2 / P0 + sum |w|^2 / Q + sum |v|^2 / R)
 

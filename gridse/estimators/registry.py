@@ -64,7 +64,9 @@ def resolve(source: EstimatorLike) -> "Estimator":
         for key in settings.keys() - known:
             raise unknown_name(f"setting of {name}", key, known)
         return kind(**settings)
-    if isinstance(source, type) or not (hasattr(source, "start") and hasattr(source, "step")):
+    if isinstance(source, type):
+        raise InputError(f"{source.__name__} is a class: give an estimator, {source.__name__}().")
+    if not (hasattr(source, "start") and hasattr(source, "step")):
         raise InputError(
             f"{source!r} is not an estimator. Give a name such as 'iekf', "
             "or an object with the methods start and step."

@@ -61,20 +61,27 @@ def load_grid(source: Any) -> Grid:
     return grid
 
 
+def is_named(source: str) -> bool:
+    """Whether some text stands for a stock grid, and not for a path of the same name."""
+    return bool(_SIMBENCH.fullmatch(source) or _stock_case(source))
+
+
 def _named(name: str) -> Any | None:
     if _SIMBENCH.fullmatch(name):
         if (net := simbench_grids.cached_net(name)) is None and name in simbench_grids.codes():
             return simbench_grids.converted_net(name)
         return net
+    if (make := _stock_case(name)) is None:
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        return make()
+
+
+def _stock_case(name: str) -> Callable[[], Any] | None:
     key = name.lower().replace("-", "_").removeprefix("create_").replace("cigre_network", "cigre")
     cases = {known.lower(): make for known, make in stock_cases().items()}
     number = key.removeprefix("ieee").lstrip("_ ")
-    for candidate in (key, f"case_ieee{number}", f"case{number}"):
-        if candidate in cases:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return cases[candidate]()
-    return None
+    return cases.get(key) or cases.get(f"case_ieee{number}") or cases.get(f"case{number}")
 
 
 def _warn_of_idle_taps(grid: Grid) -> None:

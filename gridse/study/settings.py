@@ -1,6 +1,7 @@
 """A study: what to simulate, and which estimators to try on it."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -67,6 +68,14 @@ class Study(Settings):
     sweep: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     """Lists of values for some settings, such as "noise.scale". Every combination is run."""
 
+    def __init__(self, grid: Any = None, **settings: Any) -> None:
+        for name in settings.keys() & {"out", "overwrite", "workers", "scheduler"}:
+            raise InputError(
+                f"{name} says how to run a study, and is no setting of it: "
+                f"use --{name} on the command line, or run({name}=...) in Python."
+            )
+        super().__init__(**({} if grid is None else {"grid": grid}), **settings)
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
         """The study in a TOML file."""
@@ -101,6 +110,12 @@ class Study(Settings):
             from gridse.study.runner import run_study
 
             result = run_study(self, out, overwrite, progress, pool)
+        if result.summary().rmse.isna().all():
+            warnings.warn(
+                "No step has both a truth and an estimate, so there are no errors to show. "
+                "The report gives the reasons.",
+                stacklevel=2,
+            )
         if report and out is not None:
             result.report()
         return result
@@ -172,6 +187,11 @@ class Study(Settings):
     @field_validator("noise", mode="before")
     @classmethod
     def _noise_by_name(cls, value: Any) -> Any:
+        if not isinstance(value, str | Mapping | Noise):
+            raise InputError(
+                f"The setting noise cannot be {value!r}. Name a kind, such as gaussian or none; "
+                "noise.scale multiplies the meters' usual standard deviations."
+            )
         return {"kind": value} if isinstance(value, str) else value
 
     @field_validator("reading")

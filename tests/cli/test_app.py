@@ -1,6 +1,6 @@
 import subprocess
 import sys
-from importlib.metadata import EntryPoint, EntryPoints
+from importlib.metadata import EntryPoint, EntryPoints, version
 
 from typer.testing import CliRunner
 
@@ -36,3 +36,8 @@ def test_other_packages_add_estimators_by_entry_point(monkeypatch):
     monkeypatch.setattr(registry, "entry_points", theirs.select)
     assert registry.names()[-1] == "theirs"
     assert registry.resolve({"name": "theirs", "beta": 3.0}) == gridse.UKF(beta=3.0)
+
+
+def test_the_version_is_shown():
+    result = CliRunner().invoke(app, ["--version"])
+    assert (result.exit_code, result.output) == (0, f"gridse {version('gridse')}\n")

@@ -82,3 +82,10 @@ def test_simulated_files_give_the_studys_own_estimates():
     assert not Path("sim/measurements-1.csv").exists()
     assert pd.read_csv("sim/cases.csv").seed.tolist() == [1, 2]
     assert Path("sim/cases/002/measurements.csv").exists()
+
+
+def test_a_result_folder_stands_for_its_study_unless_a_grid_has_its_name():
+    command("run case9 --steps 2 --seed 5 --estimators wls --out case9")
+    command("run ./case9 --out again")
+    command("run case9 --steps 2 --estimators wls --out plain")
+    assert [gridse.Study.load(f"{name}/study.toml").seed for name in ("again", "plain")] == [5, 0]

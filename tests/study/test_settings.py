@@ -20,6 +20,9 @@ from tests.study.runs import short_pieces, small, watched  # noqa: F401
         ({"noise": {"droput": 0.1}}, "setting of noise 'droput'. Did you mean 'dropout'"),
         ({"meters": "skada"}, "Did you mean 'scada'"),
         ({"grid": "case_14x"}, "Did you mean 'case14'"),
+        ({"noise": 0.01}, "noise.scale multiplies"),
+        ({"workers": 2}, "use --workers"),
+        ({"estimators": [gridse.WLS]}, r"give an estimator, WLS\(\)"),
         ({"steps": 0}, "steps cannot be 0"),
         ({"sweep": {"seeds": [1]}}, "In the sweep.*Did you mean 'seed'"),
         ({"sweep": {"noise": {"scale": [1, -1]}}}, "noise.scale cannot be -1"),
@@ -30,6 +33,15 @@ from tests.study.runs import short_pieces, small, watched  # noqa: F401
 def test_a_wrong_setting_is_named(settings, message):
     with pytest.raises(gridse.InputError, match=message):
         small(**settings).run()
+
+
+def test_the_grid_may_come_first_with_no_keyword():
+    assert gridse.Study("case9", steps=2) == gridse.Study(grid="case9", steps=2)
+
+
+def test_a_study_with_nothing_to_score_says_so():
+    with pytest.warns(UserWarning, match="No step has both a truth and an estimate"):
+        small(noise={"dropout": 1.0}).run()
 
 
 def test_a_dotted_change_leaves_the_rest_of_its_table():

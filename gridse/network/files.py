@@ -1,6 +1,5 @@
 """Grid files, through pandapower's and simbench's converters."""
 
-import io
 import logging
 import math
 import warnings
@@ -18,9 +17,9 @@ from gridse.network.cgmes import read_cgmes
 from gridse.network.json_guard import Guard, check_dtypes
 from gridse.network.matpower import read_m, read_mat
 from gridse.network.simbench_grids import activate_taps
-from gridse.tables.limits import check_size, open_archive, read_bytes
+from gridse.tables.limits import check_size, read_bytes
 from gridse.tables.text import decode
-from gridse.tables.workbook import check_workbook
+from gridse.tables.workbook import is_workbook, read_sheets
 
 _FORMATS = (
     "pandapower JSON or Excel, MATPOWER .m or .mat, a SimBench CSV folder, "
@@ -103,10 +102,9 @@ def _reader(path: Path) -> tuple[str, Callable[[], Any]]:
             raise InputError(f"{path} holds no Node.csv and no XML files. Give {_FORMATS}.")
         return "CGMES", lambda: read_cgmes(path, ((p.name, read_bytes(p)) for p in sorted(files)))
     data, suffixes = read_bytes(path), [suffix.lower() for suffix in path.suffixes[-2:]]
-    zipped = data.startswith(b"PK\x03\x04")
-    if zipped and "xl/workbook.xml" in open_archive(path, data).namelist():
+    if is_workbook(path, data):
         return "pandapower Excel", lambda: _read_excel(path, data)
-    if zipped or {".xml", ".rdf"} & {*suffixes}:
+    if data.startswith(b"PK\x03\x04") or {".xml", ".rdf"} & {*suffixes}:
         return "CGMES", lambda: read_cgmes(path, [(path.name, data)])
     if data.startswith(b"MATLAB") or ".mat" in suffixes:
         return "a MATPOWER case", lambda: read_mat(path, data)
@@ -126,8 +124,7 @@ def _read_json(path: Path, data: bytes) -> Any:
 def _read_excel(path: Path, data: bytes) -> Any:
     from pandapower.io_utils import from_dict_of_dfs
 
-    check_workbook(path, data)
-    sheets = pd.read_excel(io.BytesIO(data), sheet_name=None, index_col=0, engine="openpyxl")
+    sheets = read_sheets(path, data)
     if "bus" not in sheets:
         raise InputError(f"{path} has no sheet 'bus'. Write the grid with pandapower.to_excel.")
     guard = Guard(path)

@@ -1,10 +1,13 @@
 """Limits on the size of input, and reading that stops at them."""
 
+import bz2
 import gzip
 import io
+import lzma
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 from gridse.errors import InputError
 
@@ -17,6 +20,7 @@ MOST = {
     "packed files": 10_000,
 }
 _PICKLES = (".p", ".pkl", ".pickle")
+_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 
 
 def check_size(what: object, count: int, unit: str, remedy: str = "Split it into parts.") -> None:
@@ -26,16 +30,17 @@ def check_size(what: object, count: int, unit: str, remedy: str = "Split it into
 
 
 def read_bytes(path: Path) -> bytes:
-    """What a file holds, unpacked if it is gzipped. Pickles are refused."""
+    """What a file holds, unpacked if it is gzip, bzip2 or xz. Pickles are refused."""
     try:
         if not path.is_file():
             problem = "is not a plain file" if path.exists() else "does not exist"
             raise InputError(f"{path} {problem}. Check the path.")
         check_size(path, path.stat().st_size, "bytes")
         data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = _gunzip(path, data)
-    except (OSError, EOFError, zlib.error) as error:
+        for mark, packer in _PACKERS.items():
+            if data.startswith(mark):
+                data = _unpacked(path, data, packer)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path} cannot be read: {error}. Check the file.") from error
     if path.suffix.lower() in _PICKLES or (data[:1] == b"\x80" and b"\x02" <= data[1:2] <= b"\x05"):
         raise InputError(
@@ -58,10 +63,25 @@ def open_archive(name: object, data: bytes) -> zipfile.ZipFile:
     return archive
 
 
-def _gunzip(path: Path, data: bytes) -> bytes:
-    with gzip.open(io.BytesIO(data)) as stream:
+def only_file(name: object, archive: zipfile.ZipFile) -> bytes:
+    """What the one file in an archive holds."""
+    files = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+    if len(files) != 1:
+        raise InputError(
+            f"{name} is neither an Excel workbook nor one zipped table. "
+            "Unpack it, or save it as .xlsx or CSV."
+        )
+    try:
+        return archive.read(files[0])
+    except Exception as error:
+        raise InputError(f"{name} cannot be unpacked ({error}). Unpack it yourself.") from error
+
+
+def _unpacked(path: Path, data: bytes, packer: Any) -> bytes:
+    """Measured first, so that a file beyond the limit takes no memory."""
+    with packer.open(io.BytesIO(data)) as stream:
         size = 0
         while block := stream.read(1 << 24):
             size += len(block)
             check_size(f"{path}, unpacked,", size, "bytes")
-    return gzip.decompress(data)
+    return packer.decompress(data)

@@ -13,15 +13,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gridse.errors import InputError
+from gridse.linalg.arrays import Mask
 from gridse.tables.layout import is_totals_row, is_units_row
-from gridse.tables.limits import check_size, read_bytes
+from gridse.tables.limits import check_size, only_file, open_archive, read_bytes
 from gridse.tables.options import ReadOptions
 from gridse.tables.table import UNNAMED, Table, as_strings, cell_text
 from gridse.tables.text import decode, split_text
 from gridse.tables.words import clean, key
-from gridse.tables.workbook import split_workbook
+from gridse.tables.workbook import is_workbook, split_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted workbook",
+    rb'\s*\[?\s*\{\s*"': "JSON",
+    rb"\s*<(\?xml|(?i:!doctype|html|table))": "XML or HTML",
+    rb"ARROW1": "a Feather file",
+    rb"\x89HDF": "HDF5",
+}
 
 
 def read_table(
@@ -59,12 +68,15 @@ def read_table(
 
 def _from_file(path: Path, options: ReadOptions, known: Set[str], names: Iterable[str]) -> Table:
     name, data = str(path), read_bytes(path)
+    if data.startswith(b"PK\x03\x04") and not is_workbook(name, data):
+        data = only_file(name, open_archive(name, data))
     if data.startswith(b"PAR1"):
         table = _from_frame(name, _read_parquet(name, data))
         return replace(table, rows=pd.RangeIndex(1, len(table) + 1))
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old or encrypted workbook. Save it as plain .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
+    for start, kind in _OTHER_FORMATS.items():
+        if re.match(start, data):
+            raise InputError(f"{name} is {kind}. Save the table as CSV, plain .xlsx or Parquet.")
+    if is_workbook(name, data):
         title, headings, cells, first = split_workbook(name, data, options.sheet, known)
         name, cells = f"{name}, sheet {title!r}", [_typed(column) for column in cells]
     else:
@@ -139,7 +151,7 @@ def _beyond_doubt(cell: Any) -> str:
 
 
 def _trimmed(table: Table) -> Table:
-    """Without empty rows, unnamed empty columns, and rows of units and totals."""
+    """Without empty rows, unnamed empty columns, repeated headings, and rows of units and totals."""
     headings: list[str] = []
     cells, filled = [], np.zeros(len(table), dtype=bool)
     for position, (heading, column) in enumerate(zip(table.columns, table.cells, strict=True)):
@@ -155,6 +167,7 @@ def _trimmed(table: Table) -> Table:
             cells.append(column)
             filled |= present
     table = replace(table, columns=headings, cells=cells)
+    filled &= ~_repeated_headings(table)
     if len(rows := np.flatnonzero(filled)) > 1:
         first, _, last = ends = rows[[0, 1, -1]]
         words, below, foot = ([clean(cell_text(c.iloc[row])) for c in cells] for row in ends)
@@ -164,3 +177,14 @@ def _trimmed(table: Table) -> Table:
             units = {name: word.strip("[]()") for name, word in zip(headings, words, strict=True)}
             table = replace(table, units=units)
     return table if filled.all() else table.take(filled)
+
+
+def _repeated_headings(table: Table) -> Mask:
+    """The rows where a file that was appended to has its headings again."""
+    named = [(h, c) for h, c in zip(table.columns, table.cells, strict=True) if h[0] != "("]
+    again = np.full(len(table), len(named) > 1)
+    for heading, cells in named:
+        if not again.any():
+            break
+        again &= cells.dtype.kind == "O" and (cells == heading).to_numpy(bool, na_value=False)
+    return again

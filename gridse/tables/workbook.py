@@ -1,12 +1,14 @@
 """The sheet of an Excel workbook that holds a table, as cells."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Set
 from itertools import islice, zip_longest
 from typing import Any
 
 import pandas as pd
+from pandas.io.parsers import TextParser
 
 from gridse.errors import InputError, listing, unknown_name
 from gridse.tables.layout import HEAD, Header, find_header
@@ -14,23 +16,27 @@ from gridse.tables.limits import check_size, open_archive
 from gridse.tables.options import option
 from gridse.tables.table import cell_text
 
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+
+
+def is_workbook(name: object, data: bytes) -> bool:
+    """Whether a file is an Excel workbook."""
+    zipped = data.startswith(b"PK\x03\x04")
+    return zipped and "xl/workbook.xml" in open_archive(name, data).namelist()
+
 
 def split_workbook(
     name: str, data: bytes, sheet: str | int | None, known: Set[str]
 ) -> tuple[str, list[str], list[pd.Series], int]:
     """The sheet's title, its headings, the columns under them, and their first row's number."""
-    import openpyxl
-
-    if "xl/workbook.xml" not in open_archive(name, data).namelist():
-        raise InputError(f"{name} is not an Excel workbook. Unpack it, or save it as .xlsx or CSV.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = {page.title: page for page in book.worksheets}
+            pages = _pages(data, values=True)
             headers = {title: _header(name, page, known) for title, page in pages.items()}
             title = _choose(name, headers, sheet)
-            rows = list(islice(_rows(name, pages[title]), headers[title].row, None)) or [()]
+            rows = _cells(name, data, pages[title], headers[title].row) or [[]]
     except InputError:
         raise
     except Exception as error:
@@ -40,13 +46,54 @@ def split_workbook(
     return title, [cell_text(column[0]) for column in columns], cells, headers[title].row + 2
 
 
-def check_workbook(name: object, data: bytes) -> None:
-    """Refuse a workbook that is beyond the limits, before another library reads all of it."""
+def read_sheets(name: object, data: bytes) -> dict[str, pd.DataFrame]:
+    """Every sheet as `pandas.read_excel` gives it with `index_col=0`, but that names stay text."""
+    sheets = {}
+    for title, page in _pages(data, values=True).items():
+        rows = [row for row in _cells(name, data, page, 0) if any(c is not None for c in row)]
+        width = max(map(len, rows), default=0)
+        rows = [["" if c is None else c for c in row] + [""] * (width - len(row)) for row in rows]
+        settings = {"index_col": 0, "keep_default_na": False, "na_values": [""]}
+        parser = TextParser(rows, dtype={"name": object}, **settings) if rows else None
+        sheets[title] = parser.read() if parser else pd.DataFrame()
+    return sheets
+
+
+def _pages(data: bytes, values: bool) -> dict[str, Any]:
     import openpyxl
 
-    for page in openpyxl.load_workbook(io.BytesIO(data), read_only=True).worksheets:
-        for _ in _rows(name, page):
-            pass
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
+    return {page.title: page for page in book.worksheets}
+
+
+def _cells(name: object, data: bytes, page: Any, header: int) -> list[list[Any]]:
+    """The rows from the headings on. Cells merged down a column all have the value."""
+    from openpyxl.utils import range_boundaries
+
+    rows = [list(row) for row in _rows(name, page)]
+    archive = open_archive(name, data)
+    xml = archive.read(page._worksheet_path)
+    if _FORMULA.search(xml) and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"):
+        _restore_text(name, data, page, rows)
+    for merged in _MERGED.findall(xml):
+        column, top, _, bottom = range_boundaries(merged.decode())
+        if header + 1 < top <= len(rows) and column <= len(rows[top - 1]):
+            for row in rows[top:bottom]:
+                row += [None] * (column - len(row))
+                row[column - 1] = rows[top - 1][column - 1]
+    return rows[header:]
+
+
+def _restore_text(name: object, data: bytes, page: Any, rows: list[list[Any]]) -> None:
+    """Put its own text in place of each formula that was never worked out.
+
+    pandas writes any text that begins with "=" as a formula, with no value or, by xlsxwriter, 0.
+    """
+    written = _rows(name, _pages(data, values=False)[page.title])
+    for row, formulas in zip(rows, written, strict=True):
+        for column, formula in enumerate(formulas):
+            if isinstance(formula, str) and not row[column]:
+                row[column] = formula
 
 
 def _rows(name: object, page: Any) -> Iterator[tuple[Any, ...]]:

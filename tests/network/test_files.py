@@ -80,7 +80,11 @@ def test_an_old_format_is_converted():
 
 
 def test_excel(net, tmp_path):
-    found = read_net(write_excel(to_dict_of_dfs(net), tmp_path / "net.xlsx"))
+    sheets = to_dict_of_dfs(net)
+    sheets["bus"] = sheets["bus"].copy()
+    sheets["bus"].loc[[0, 1, 3], "name"] = names = ["=E1+Q0", "NA", "007"]
+    found = read_net(write_excel(sheets, tmp_path / "net.xlsx"))
+    assert found.bus.name[[0, 1, 3]].tolist() == names
     np.testing.assert_allclose(Grid(found).admittance.toarray(), Grid(net).admittance.toarray())
     assert found.controller.object[0].vm_set_pu == 1.01
 

@@ -1,6 +1,9 @@
+import bz2
 import gzip
 import io
+import lzma
 import pickle
+import re
 import zipfile
 
 import numpy as np
@@ -52,6 +55,9 @@ SAVED = {
     "trailing separator": PLAIN.replace("\n", ",\n"),
     "totals": PLAIN + "Total,-1233.488,\n",
     "gzip": gzip.compress(PLAIN.encode()),
+    "bzip2": bz2.compress(PLAIN.encode()),
+    "xz": lzma.compress(PLAIN.encode()),
+    "appended to": PLAIN.replace("Nord", "name,value,std_dev\nNord"),
 }
 
 
@@ -69,7 +75,27 @@ def test_workbooks_parquet_and_frames_give_the_same_table(read, tmp_path):
     assert_plain(table := read(None, "t.xlsx"))
     assert table.place(1, "value").endswith("t.xlsx, sheet 'Data', row 6, column 'value'")
     assert_plain(read(None, "t.parquet"))
+    FRAME.to_csv(tmp_path / "t.csv.zip")
+    assert_plain(read(None, "t.csv.zip"))
     assert_plain(read_table(FRAME.astype({"name": "category", "value": object})))
+
+
+def test_merged_cells_and_names_like_formulas_are_read_as_pandas_wrote_them(read, tmp_path):
+    frame = pd.DataFrame({"name": ["=A1", "=A1", "B"], "std_dev": [1, 2, 3], "value": [4, 5, "=6"]})
+    frame.set_index(["name", "std_dev"]).to_excel(tmp_path / "t.xlsx", engine="openpyxl")
+    assert (table := read(None, "t.xlsx")).text("name").tolist() == ["=A1", "=A1", "B"]
+    with pytest.raises(InputError, match="row 4, column 'value': '=6' is not a number"):
+        table.numbers("value", np.nan)
+
+
+@pytest.mark.parametrize(("value", "name"), [("0", "=A1"), ("7", "7")])
+def test_a_formula_gives_its_value_unless_that_is_a_writers_placeholder(read, value, name):
+    FRAME.assign(name="=A1").to_excel(plain := io.BytesIO(), engine="openpyxl")
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(filled := io.BytesIO(), "w") as new:
+        for part in old.namelist():
+            text = re.sub(r"</f><v ?(/>|></v>)", f"</f><v>{value}</v>", old.read(part).decode())
+            new.writestr(part, text)
+    assert read(filled.getvalue()).text("name").tolist() == [name, name]
 
 
 def test_sheets_that_fit_equally_need_the_option(read, tmp_path):
@@ -125,6 +151,7 @@ def test_units_stand_in_or_under_the_headings(read):
         (b"PAR1 cut short", "damaged Parquet"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"\xd0\xcf\x11\xe0 old", "old or encrypted workbook"),
+        (FRAME.to_json(orient="records"), "is JSON"),
     ],
     ids=lambda value: value[:25] if isinstance(value, str) else "bytes",
 )

@@ -18,6 +18,9 @@ _NEGLIGIBLE = 1e-6
 """A deviation below this share of a bus's rating, on a reading of 0, counts as none."""
 _FLOOR = 1e-2
 """A reading with no error gets this share of the usual deviation of its type."""
+_RANGE = 1e-4
+"""Beside ordinary meters, none is finer than this share of the usual deviation of its type.
+Weights that are further apart are lost to rounding."""
 _USUAL = {"v": 1e-3, "va": 0.05, "ia": 0.2, "f": 0.005, "speed": 1e-4}
 """The usual deviations, where no meter of the type states one. Of power it is 1 %."""
 
@@ -47,18 +50,22 @@ def zero_readings(readings: Measurements, grid: Grid) -> Mask:
 
 
 def with_floors(readings: Measurements, grid: Grid) -> Measurements:
-    """The readings with a small deviation in place of each that is zero."""
-    if np.fmin.reduce(readings.std, axis=None) > 0:
-        return readings
-    std, kinds = readings.std.copy(), readings.meters.measurement_type.to_numpy()
+    """The readings with a small deviation in place of each that is zero, or as good as zero."""
+    kinds = readings.meters.measurement_type.to_numpy()
     mva = 0.01 * np.median(grid.rating)
     usual = {**_USUAL, "p": mva, "q": mva, "i": mva / np.sqrt(3) / np.median(grid.circuit.kv)}
+    least = _RANGE * np.array([usual[kind] for kind in kinds])
+    if not (np.fmin.reduce(readings.std) < least).any():
+        return readings
+    std, coarseness = readings.std.copy(), 0.0
     for kind in set(kinds):
         own: Array = std[:, kinds == kind]
         stated = own[own > 0]
-        own[own == 0] = _FLOOR * (np.median(stated) if stated.size else usual[kind])
+        typical = np.median(stated) if stated.size else usual[kind]
+        own[own == 0] = _FLOOR * typical
         std[:, kinds == kind] = own
-    return replace(readings, std=std)
+        coarseness = max(coarseness, typical / usual[kind])
+    return replace(readings, std=np.maximum(std, least * min(coarseness, 1.0)))
 
 
 def zero_injection_choice(choice: Any, net: Any) -> str | tuple[int, ...]:

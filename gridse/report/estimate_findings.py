@@ -116,7 +116,7 @@ class Findings:
         if (suspects := meters.label[meters.suspect]).empty:
             lines = [f"{test} No meter is suspect."]
         else:
-            lines = [f"{test} Suspect: {listing(suspects, 5)}."]
+            lines = [f"{test} Suspect: {listing(suspects, 5)}.", *self._at_shunts()]
         if failed > tested / 2 and len(suspects) != 1:
             lines.append(
                 "If the meters are sound, their deviations are too small or the grid's data are "
@@ -129,6 +129,20 @@ class Findings:
                 "Suspect readings are still in the estimate; --bad-data reject drops them."
             )
         return lines
+
+    def _at_shunts(self) -> list[str]:
+        """A trap for those who take their readings from pandapower's results."""
+        estimate, suspects = self.estimate, self.meters[self.meters.suspect]
+        powers = suspects.query("element_type == 'bus' and measurement_type in ['p', 'q']")
+        if powers.empty or "bus" not in estimate.tables or not estimate.steps.estimated.any():
+            return []
+        net = estimate.to_net()
+        if not (buses := sorted(set(powers.element) & {*net.shunt.bus, *net.ward.bus})):
+            return []
+        return [
+            f"At bus {listing(buses)} there is a shunt. As in pandapower, a bus's power meter "
+            "must leave it out, though res_bus includes it."
+        ]
 
     def _cautions(self) -> list[str]:
         meters, lines = self.meters, []

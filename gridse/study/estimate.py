@@ -126,6 +126,8 @@ class Estimate:
         step, net = self._step(at), self._source.net()
         if "changes" in self.tables:
             apply_changes(net, self.table("changes"), step)
+        for name in (name for name in net if re.fullmatch(r"res_\w+_est", name)):
+            net[name] = net[name].iloc[:0]  # Those of an earlier estimate would pass for ours.
         for name in (name for name in RESULT_COLUMNS if name in self.tables):
             table = self.table(name)
             rows = table[table.time == self.time[step]].set_index(name).rename_axis(None)

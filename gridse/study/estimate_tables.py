@@ -11,11 +11,12 @@ import pandas as pd
 from scipy import special
 
 from gridse.analysis.limits import Limits, certainly_outside, probability_outside
+from gridse.errors import listing
 from gridse.estimators import driver
-from gridse.estimators.base import Estimator
+from gridse.estimators.base import Estimator, Status
 from gridse.estimators.tracks import Track
 from gridse.linalg.arrays import Array, Complex, Mask
-from gridse.measurements.meters import METER_COLUMNS
+from gridse.measurements.meters import METER_COLUMNS, meter_labels
 from gridse.models.base import Model
 from gridse.models.series import Series
 from gridse.models.tracking import TrackingModel
@@ -169,7 +170,20 @@ class Tables:
             parts.append(pd.DataFrame(own).assign(seconds=s.seconds / len(s.series)))
         table, state = pd.concat(parts, ignore_index=True), self._recording.state
         table.insert(0, "time", self.time)
+        for step in np.flatnonzero(table.status == Status.FAILED).tolist():
+            table.loc[step, "reason"] += self._blame(step)
         return table.assign(switched=np.diff(state, prepend=state[0]) != 0)
+
+    def _blame(self, step: int) -> str:
+        """The suspect readings of a failed step, which may be what made it fail."""
+        found, meters = self._by_reading, self._recording.readings.meters
+        if not (kept := found["suspect"][step] & ~found["rejected"][step]).any():
+            return ""
+        labels = zip(meter_labels(meters[kept]), found["value"][step, kept], strict=True)
+        return (
+            f" Suspect: {listing((f'{label} reads {value:.4g}' for label, value in labels), 3)}. "
+            "bad_data='reject' (--bad-data reject) leaves suspect readings out."
+        )
 
     @cached_property
     def _by_reading(self) -> dict[str, Array]:

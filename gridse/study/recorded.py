@@ -12,6 +12,7 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gridse.analysis.limits import Limits
 from gridse.errors import ConvergenceError, InputError, UnobservableError, unknown_name
@@ -102,8 +103,9 @@ def estimate(
     with progress_bars({name: len(recording.state)}, True) if progress else nullcontext() as bars:
         advance = partial(bars, name) if bars else lambda steps: None
         stretches = _run(recording, method, tester, uncertainty, advance)
+    tables = Tables(recording, stretches, limits, false_alarm)
     if not any(stretch.track.usable.any() for stretch in stretches):
-        _fail(stretches[0], len(recording.state))
+        _fail(tables.table("steps"))
     settings = {
         "grid": recording.grid.name,
         "measurements": measurements,
@@ -116,7 +118,7 @@ def estimate(
         **inputs,
     }
     noted = {key: _noted(value) for key, value in settings.items() if value is not None}
-    return Estimate(Tables(recording, stretches, limits, false_alarm), noted)
+    return Estimate(tables, noted)
 
 
 def _smoothing(estimator: Any) -> Estimator:
@@ -177,17 +179,17 @@ def _carried(
         return None
 
 
-def _fail(first: Stretch, steps: int) -> None:
+def _fail(steps: pd.DataFrame) -> None:
     """No step has an estimate: a snapshot raises, and a series warns."""
-    reason, blind = first.track.reason[0], first.track.status[0] == Status.UNOBSERVABLE
-    if steps == 1:
+    reason, blind = steps.reason[0], steps.status[0] == Status.UNOBSERVABLE
+    if len(steps) == 1:
         raise (UnobservableError if blind else ConvergenceError)(reason)
     if blind:
         reason += (
             " If the meters report at different times, round the times, as in align='1min' "
             "(--align 1min), or use a filter such as iekf."
         )
-    warnings.warn(f"None of the {steps:,} steps has an estimate. {reason}", stacklevel=3)
+    warnings.warn(f"None of the {len(steps):,} steps has an estimate. {reason}", stacklevel=3)
 
 
 def _noted(value: Any) -> Any:

@@ -3,12 +3,13 @@ import html
 import re
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import gridse
 from gridse.report.estimate_findings import Findings
-from tests.study.recordings import READINGS, feeder, feeder_grid
+from tests.study.recordings import READINGS, feeder, feeder_grid, scada, solved
 
 NAME = "=<script>alert(1)</script> $x^$"
 
@@ -58,6 +59,17 @@ def test_a_wrong_tap_is_not_blamed_on_the_meters_alone(table):
     above = table[table.name == "Busbar voltage"].assign(name="", element="Grid", value=1.02)
     table = pd.concat([table, above, above.assign(name="Second")])
     assert "switches and taps" in said(gridse.estimate(net, table))
+
+
+def test_a_bus_meter_that_counts_the_shunt_is_told_so():
+    net = feeder()
+    pp.create_shunt(net, 3, q_mvar=-0.5)
+    table = scada(solved(net))
+    assert "shunt" not in said(gridse.estimate(net, table))
+    table.loc[
+        table.eval("measurement_type == 'q' and element_type == 'bus' and element == 3"), "value"
+    ] = net.res_bus.q_mvar[3]
+    assert "At bus 3 there is a shunt" in said(gridse.estimate(net, table))
 
 
 def test_silent_and_critical_meters_are_told(table):

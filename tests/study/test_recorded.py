@@ -133,6 +133,32 @@ def test_zero_injections_are_held_unless_turned_off(net, grid):
     assert_voltages(gridse.estimate(grid, stated, zero_injection="none").bus, net)
 
 
+@pytest.mark.parametrize("estimator", ["wls", "lav", "iekf", "sise"])
+@pytest.mark.parametrize("std", [0.0, 1e-12])
+def test_exact_readings_beside_ordinary_ones(net, grid, estimator, std):
+    table = pd.concat([scada(net), pmu(net, 3)])
+    table.loc[(table.element == 3) & (table.element_type == "bus"), "std_dev"] = std
+    table = pd.concat([table.assign(time=step) for step in range(3)])
+    found = gridse.estimate(grid, table, estimator)
+    assert (found.steps.status == "ok").all()
+    assert_voltages(found.bus.query("time == 2"), net, 1e-5)
+
+
+def test_a_failure_names_the_reading_to_blame(net, grid):
+    table = noisy(scada(net), 3)
+    wrong = table.query("time == 1 and element_type == 'line'").index[0]
+    table.loc[wrong, "value"] = -9999.0
+    reason = gridse.estimate(grid, table).steps.reason[1]
+    assert "p at line 0 (from) reads -9999. bad_data='reject'" in reason
+    assert gridse.estimate(grid, table, bad_data="reject").steps.estimated.all()
+
+
+def test_the_net_keeps_no_table_of_an_earlier_estimate(net):
+    earlier = copy.deepcopy(net)
+    earlier["res_shunt_est"] = pd.DataFrame({"q_mvar": [1.0]})
+    assert gridse.estimate(earlier, scada(net)).to_net().res_shunt_est.empty
+
+
 def test_a_snapshot_raises_but_a_series_goes_on(net, grid):
     table = noisy(scada(net), 6)
     with pytest.raises(gridse.ConvergenceError, match="limit of 1 iteration"):

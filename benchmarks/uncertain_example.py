@@ -47,5 +47,5 @@ def errors(
 
 
 def main() -> None:
-    table = errors(FILTERS, [-1.0, -0.5, 0.0, 0.5, 1.0], runs=3)
+    table = errors(FILTERS, [-1.0, -0.5, 0.0, 0.5, 1.0], runs=2)
     print(table.assign(worst=table.max(axis=1)).round(1).to_string())

@@ -15,6 +15,8 @@ from gridse.models.tracking import TrackingModel
 
 _SETTLED = 2e-3
 """The fit has settled once no residual moves by more deviations than this."""
+_MOST_RESTARTS = 30
+"""After so many the momentum is dropped: it can swing between two fits for ever."""
 
 
 class Solver(Protocol):
@@ -39,7 +41,7 @@ def reweight(solver: Solver, corner: Array | float, most: int) -> tuple[Array, A
     residual = solver.first()
     corner = np.broadcast_to(corner, residual.shape)
     move, loss = np.zeros_like(residual), _loss(residual, corner)
-    rounds, streak = np.zeros((2, len(residual)))
+    rounds, streak, restarts = np.zeros((3, len(residual)))
     rows = np.flatnonzero(~np.isnan(residual).all(axis=1))
     for _ in range(most):
         if not len(rows):
@@ -50,7 +52,8 @@ def reweight(solver: Solver, corner: Array | float, most: int) -> tuple[Array, A
         now = _loss(after, c)
         falling = now < loss[rows]
         residual[rows], move[rows], loss[rows] = after, after - before, now
-        streak[rows] = np.where(falling, streak[rows] + 1, 0)
+        restarts[rows] += ~falling
+        streak[rows] = np.where(falling & (restarts[rows] < _MOST_RESTARTS), streak[rows] + 1, 0)
         rounds[rows] += 1
         moving = (np.abs(after - before) > _SETTLED).any(axis=1)
         rows = rows[moving & (falling | (push > 0))]

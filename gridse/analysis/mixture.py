@@ -11,11 +11,13 @@ rank k. All sites can therefore be tried for the price of a few k x k systems ea
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 
 import numpy as np
 from scipy import optimize, sparse
 
+from gridse.errors import ConvergenceError
 from gridse.linalg.arrays import Array, Indices
 from gridse.linalg.dense import cholesky, solve_lower
 
@@ -25,6 +27,7 @@ POLES = 5
 _FALL = 10.0
 """Once the cost has fallen so many times, differences have lost digits and are formed anew."""
 _ROWS_AT_ONCE = 500
+_MOST_TRIES = 10
 
 
 class Mixture:
@@ -45,14 +48,15 @@ class Mixture:
         filtering: bool = True,
     ) -> None:
         self._basis, self._fixed, self.rows, self.errors = basis, fixed, rows, errors
-        self.poles, self.weights = _fitted_poles() if filtering else np.ones((2, 1))
+        self.poles, self.weights = _fitted_poles() if filtering else (np.ones(1), np.ones(1))
         self.rows_of = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site)))[:-1]
 
-    def costs(self, order: Sequence[int]) -> Array:
-        """The cost with none of these sites, with the first, the first two, and so on."""
-        ends = np.cumsum([0, *(len(self.rows_of[site]) for site in order)])
-        gains = [(root**2).sum(axis=1) for _, root in self.conditioned(order)]
-        return self.cost(self._usual) - np.append(0.0, np.cumsum(self.weights @ gains))[ends]
+    def costs(self, order: Sequence[int], start: int = 0) -> Array:
+        """The cost with the first `start` of these sites, with one more, and so on to all."""
+        covariances, rest = self.covariances(order[:start]), order[start:]
+        ends = np.cumsum([0, *(len(self.rows_of[site]) for site in rest)])
+        gains = [(root**2).sum(axis=1) for _, root in self.conditioned(covariances, rest)]
+        return self.cost(covariances) - np.append(0.0, np.cumsum(self.weights @ gains))[ends]
 
     def growing(self, chosen: Sequence[int]) -> "_Growing":
         """A search that adds to these sites."""
@@ -72,12 +76,14 @@ class Mixture:
         traces = [cov[weighing.row, weighing.col] @ weighing.data for cov in covariances]
         return float(self.weights @ traces)
 
-    def conditioned(self, chosen: Sequence[int]) -> Iterator[tuple[Array, Array]]:
+    def conditioned(
+        self, covariances: list[Array], chosen: Sequence[int]
+    ) -> Iterator[tuple[Array, Array]]:
         """For each pole and these sites' rows H: L with L L' = I + H P H', and L^-1 H P E'."""
         H = self._meters(chosen)
-        for cov in self._usual:
+        for cov in covariances:
             cross = H @ cov
-            factor = cholesky(np.eye(len(cross)) + H @ cross.T)
+            factor = _factor(H @ cross.T)
             yield factor, solve_lower(factor, (self.errors @ cross.T).T)
 
     @cached_property
@@ -89,8 +95,8 @@ class Mixture:
 
     def _covariances(self, chosen: Sequence[int]) -> list[Array]:
         slope = sparse.vstack([self._fixed, self._meters(chosen)], format="csr") @ self._basis
-        information, eye = slope.T @ slope, np.eye(slope.shape[1])
-        roots = (solve_lower(cholesky(information + t * eye), self._basis.T) for t in self.poles)
+        information = slope.T @ slope
+        roots = (solve_lower(_factor(information, t), self._basis.T) for t in self.poles)
         return [root.T @ root for root in roots]
 
 
@@ -124,7 +130,7 @@ class _Growing:
         h = rows[self._mixture.rows_of[site]]
         for pole, (cov, lost) in enumerate(zip(self._covs, self._lost, strict=True)):
             cross = h @ cov - (h @ lost) @ lost.T
-            u = solve_lower(cholesky(np.eye(len(cross)) + h @ cross.T), cross).T
+            u = solve_lower(_factor(h @ cross.T), cross).T
             error = E @ u
             weighed = E.T @ error
             v = cov @ weighed - lost @ (lost.T @ weighed) - 0.5 * u @ (error.T @ error)
@@ -166,7 +172,7 @@ class _Shrinking:
         self._weights, self._cost = mixture.weights, mixture.costs(chosen)[-1]
         self._site = np.repeat(chosen, [len(mixture.rows_of[site]) for site in chosen])
         both = []
-        for factor, root in mixture.conditioned(chosen):
+        for factor, root in mixture.conditioned(mixture.covariances([]), chosen):
             inverse = solve_lower(factor, np.eye(len(factor)))
             both.append(inverse.T @ np.hstack([inverse, root]))
         self._both = np.array(both)
@@ -188,6 +194,16 @@ class _Shrinking:
         own = np.flatnonzero(self._site == site)
         Z, Y = self._both[:, own[:, None], own], self._both[:, own, len(self._site) :]
         return float(self._weights @ _traces(np.linalg.solve(Z, Y @ Y.mT)))
+
+
+def _factor(matrix: Array, least: float = 1.0) -> Array:
+    """L with L L' = matrix + least I, also where rounding has made the matrix indefinite."""
+    extra, rounding = np.full(len(matrix), least), 1e-14 * np.abs(matrix.diagonal())
+    for _ in range(_MOST_TRIES):
+        with suppress(np.linalg.LinAlgError):
+            return cholesky(matrix + np.diag(extra))
+        extra = 10 * (extra + rounding)
+    raise ConvergenceError("The meters differ too much in accuracy to rank sites. Check the plan.")
 
 
 def _traces(matrices: Array) -> Array:

@@ -36,9 +36,11 @@ class StateError:
         if input_variance is not None:
             size = input_covariance(input_variance, joint, None, "input_variance")
         moved = joint.transition_jacobian(np.append(x, np.zeros(joint.p)), frame)
+        noise = model.process_noise(x, frame)
+        assert noise is not None, "a dynamic model states its process noise"
         self._push = push = moved[:, joint.n :]
         self._A = np.hstack([moved[:, : joint.n], np.zeros_like(push)])
-        self._Q = joint.widen(model.process_noise(x, frame)) + push @ joint.fresh(size) @ push.T
+        self._Q = joint.widen(noise) + push @ joint.fresh(size) @ push.T
         self._H = joint.measure_jacobian(np.append(x, joint.usual.mean), frame)
         self._R = model.measurement_noise(x, frame)
         self._counted = np.setdiff1d(np.arange(len(moved)), joint.held)

@@ -1,5 +1,7 @@
 """The plot of a placement."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -25,7 +27,12 @@ def placement(placed: Placement, *, ax: Axes | None = None) -> Axes:
         blind = ax.axvspan(-0.5, known.argmax() - 0.5, color=style.FAINT, linewidth=0, zorder=0)
         entries.append((blind, "unobservable"))  # type: ignore[arg-type]
     if len(table) <= _MOST_NAMED:
-        below = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
+        below: dict[str, Any] = {
+            "xytext": (0, -6),
+            "textcoords": "offset points",
+            "ha": "center",
+            "va": "top",
+        }
         for row in table[known & (table.pmus > 0)].itertuples():
             label = style.literal(row.site, 12)
             ax.annotate(label, (row.pmus, row.error), fontsize="x-small", **below)

@@ -156,7 +156,7 @@ def _choose(
         return first
     if method == "worst-out":
         return worst_out(problem.criterion, sites, count)
-    if not np.isfinite(problem.criterion.costs(first)[-1]):
+    if not first and not np.isfinite(problem.criterion.costs([])[0]):
         # An unstable mode that no meter sees swamps every cost, so it is looked after first.
         first = problem.cover(zero_injection)[:count]
     return best_in(problem.criterion, sites, count, first)

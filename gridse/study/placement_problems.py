@@ -9,6 +9,7 @@ import pandas as pd
 
 from gridse.analysis.cover import cover, fewest
 from gridse.analysis.greedy import Criterion
+from gridse.analysis.mixture import Mixture
 from gridse.analysis.state_error import StateError
 from gridse.analysis.voltage_error import voltage_error
 from gridse.errors import ConvergenceError, InputError, unknown_name
@@ -87,7 +88,7 @@ class _OnGrid(Problem):
         self._there = there
         barred = grid.node[grid.buses.isin(_buses(grid, forbidden))]
         phasors = there[there.measurement_type == "va"]
-        taken = self._nodes(phasors) if len(phasors) else []
+        taken = self._nodes(phasors) if len(phasors) else np.zeros(0, dtype=int)
         free = known[grid.node] & ~np.isin(grid.node, [*barred, *taken])
         free &= ~pd.Index(grid.node).duplicated()
         self.labels = pd.Index(grid.buses[free], name="bus")
@@ -130,7 +131,7 @@ class Tracking(_OnGrid):
         super().__init__(study, grid, _existing(study, grid), forbidden, everywhere)
 
     @cached_property
-    def criterion(self) -> Criterion:
+    def criterion(self) -> Mixture:
         study, grid, whole = self._study, self._grid, self._whole
         moves = study.seed, study.load_variation, study.slack_wander
         setpoints = whole.profile.setpoints(grid, 0, min(len(whole.time), _WEEK), *moves)
@@ -145,7 +146,11 @@ class Tracking(_OnGrid):
     def errors(self, order: Sequence[int]) -> Array:
         present = np.array([np.isin(self.site, [-1, *order[:k]]) for k in range(len(order) + 1)])
         blind = self._model.observability.undetermined(present).any(axis=1)
-        return np.where(blind, np.inf, 100 * np.sqrt(np.abs(self.criterion.costs(order))))
+        errors = np.full(len(blind), np.inf)
+        if not blind[-1]:
+            start = int(np.flatnonzero(blind).max(initial=-1)) + 1
+            errors[start:] = 100 * np.sqrt(np.abs(self.criterion.costs(order, start)))
+        return errors
 
     def predicted(self, chosen: Sequence[int]) -> pd.DataFrame:
         """A filter's process noise is learnt, so its covariance is taken from a simulated week."""

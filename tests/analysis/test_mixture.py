@@ -25,6 +25,7 @@ def test_the_costs_are_those_of_the_riccati_equation_or_of_least_squares():
         H = np.vstack([FIXED, ROWS[np.isin(SITE, order[:count])]]) @ BASIS
         P = solve_discrete_are(eye, H.T, eye, np.eye(len(H))) - eye
         assert filtered[count] == pytest.approx(np.trace(E @ P @ E.T), rel=0.01)
+        assert mixture(FIXED).costs(order, count)[0] == pytest.approx(filtered[count])
         assert static[count] == pytest.approx(np.trace(E @ np.linalg.solve(H.T @ H + eye, E.T)))
 
 

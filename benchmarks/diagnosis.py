@@ -19,7 +19,7 @@ CLASSES = {
     "pretended loads": "falsified",
     "replay": "falsified",
 }
-GRIDS = ("case118", "scada", 100), ("case30", "full", 50), ("case39", "scada", 50)
+GRIDS = ("case118", "scada", 100), ("case39", "scada", 50)
 _ONSET = 16
 
 

@@ -41,7 +41,7 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-for _name, _command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "run": studies.run,
     "simulate": studies.simulate,
     "estimate": recorded.estimate,
@@ -49,7 +49,8 @@ for _name, _command in {
     "place": placement.place,
     "report": studies.report,
     "list": listing.list_names,
-}.items():
+}
+for _name, _command in _COMMANDS.items():
     app.command(_name)(_plainly(_command))
 
 

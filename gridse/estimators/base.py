@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from functools import cache
 from numbers import Integral, Real
-from typing import Any, ClassVar, Literal, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Literal, NamedTuple, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class Status(StrEnum):
     def usable(self) -> bool:
         """Whether the step has an estimate."""
         return self not in (Status.UNOBSERVABLE, Status.FAILED)
+
+
+def partly_predicted(gaps: object) -> str:
+    """The reason for `Status.PRIOR`, where some readings arrived but left gaps."""
+    return f"The estimate rests on the prediction in part. {gaps}"
 
 
 class Link(NamedTuple):
@@ -79,7 +84,7 @@ class Estimator:
     name: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
-        hints = _hints(type(self))
+        hints = _hints(cast(type, type(self)))
         for setting in fields(self):
             _check(self, setting.name, hints.get(setting.name))
 

@@ -67,7 +67,7 @@ class Correction:
         information = slope.T @ slope
         information.flat[:: len(information) + 1] += 1.0
         if _DROWNED < information.diagonal().max(initial=0.0) < np.inf:
-            upper = np.linalg.qr(np.vstack([slope, np.eye(len(information))]), mode="r")
+            upper = np.asarray(np.linalg.qr(np.vstack([slope, np.eye(len(information))]), "r"))
             self.factor = upper.T * np.sign(upper.diagonal())
         else:
             self.factor = cholesky(information.T)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridse.errors import ConvergenceError, UnobservableError
-from gridse.estimators.base import STEP_ERRORS, Belief, Status
+from gridse.estimators.base import STEP_ERRORS, Belief, Status, partly_predicted
 from gridse.estimators.correction import Correction, Whitener, reading_noise
 from gridse.estimators.process import Filter
 from gridse.estimators.smoothing import link_back
@@ -72,8 +72,7 @@ class KalmanFilter(Filter):
         except STEP_ERRORS as error:
             return _fall_back(model, predicted, frame, str(error))
         if gaps := model.blind_spots(frame):
-            reason = f"The estimate rests on the prediction in part. {gaps}"
-            return replace(updated, status=Status.PRIOR, reason=reason)
+            return replace(updated, status=Status.PRIOR, reason=partly_predicted(gaps))
         return updated
 
 

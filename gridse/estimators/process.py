@@ -18,6 +18,7 @@ from gridse.models.tracking import TrackingModel
 
 _TREND_RATE = 0.2
 _TREND_DAMPING = 0.8
+_FAR = 30.0
 
 
 class Motion(NamedTuple):
@@ -100,6 +101,17 @@ def demand_memory(name: str, model: Model) -> None:
         )
 
 
+def in_usual_steps(dt: float, memory: dict[str, Any]) -> float:
+    """An interval in the unit for which sizes of step are learnt; `memory` keeps that unit.
+
+    It is the first interval, until others are so far from it that no size could suit them.
+    """
+    usual = memory.get("usual_dt", dt)
+    steps = dt / usual
+    memory["usual_dt"] = usual * (2.0 if steps > _FAR else 0.5 if steps < 1 / _FAR else 1.0)
+    return steps
+
+
 def _learn(
     model: Model, belief: Belief, frame: Frame, correction: Array, memory: dict[str, Any]
 ) -> Array:
@@ -107,11 +119,11 @@ def _learn(
     x, expected = belief.mean, memory["expected"]
     if "sizes" not in memory:
         cov = model.prior(frame).cov if belief.cov is None else belief.cov
-        memory.update(sizes=Sizes.begin(x, cov.diagonal()), usual_dt=frame.dt)
+        memory.update(sizes=Sizes.begin(x, cov.diagonal()))
         memory.update(correlations=Correlations(np.zeros_like(cov)))
     else:
         memory["correlations"] = memory["correlations"].after(correction / memory["deviation"])
-    steps = frame.dt / memory["usual_dt"]
+    steps = in_usual_steps(frame.dt, memory)
     try:
         seen = snapshot(model, frame, expected)
         memory["sizes"] = memory["sizes"].after(seen, expected - x, steps)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gridse.errors import UnobservableError
-from gridse.estimators.base import Belief, Status
+from gridse.estimators.base import Belief, Status, partly_predicted
 from gridse.estimators.correction import Whitener, as_matrix, reading_noise
 from gridse.estimators.input_check import check_model, refuse_unstable
 from gridse.estimators.input_update import Joint, Tangent, fit_readings
@@ -108,7 +108,7 @@ class SISE(Filter):
             )
         after = self._belief(augmented.n, updated, memory)
         if gaps := model.blind_spots(frame):
-            reason = f"The estimate rests on the prediction in part. {gaps}"
+            reason = partly_predicted(gaps)
             after = replace(after, status=Status.PRIOR, reason=reason)
         return replace(after, log_likelihood=fit, notes={"iterations": iterations})
 

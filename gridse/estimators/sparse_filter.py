@@ -10,14 +10,16 @@ Independence would overstate what the prior knows of sums, so it is widened wher
 together: for voltages that rest on the same few meters, and for loads, which move alike.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gridse.estimators.base import Belief, Status
+from gridse.estimators.base import Belief, Status, partly_predicted
 from gridse.estimators.learning import Sizes
-from gridse.estimators.snapshot import no_convergence
+from gridse.estimators.process import in_usual_steps
 from gridse.estimators.tracks import Track
+from gridse.estimators.wls import track_of_fits
 from gridse.linalg.arrays import Array
 from gridse.models.base import Snapshot
 from gridse.models.series import Frame, Series
@@ -38,7 +40,7 @@ _PUSH = 0.01
 def start(model: TrackingModel, frame: Frame) -> Belief:
     """A wide belief about the first frame's fit."""
     wide = model.wide_prior(frame)
-    memory = {"sizes": Sizes.begin(*wide), "held": wide, "near": wide.mean, "usual_dt": frame.dt}
+    memory = {"sizes": Sizes.begin(*wide), "held": wide, "near": wide.mean}
     return Belief(wide.mean, memory=memory | {"widening": _widening(model, frame, wide.mean)})
 
 
@@ -49,39 +51,25 @@ def run(
     z, std, memory = series.z, series.std, dict(belief.memory)
     alone = model.fit_near(z, std, memory["near"], _ROUGH)
     seen = model.without_prior(alone, memory["near"])
-    prior = _priors(model, seen, series.dt / memory["usual_dt"], memory)
+    prior = _priors(model, seen, series.dt, memory)
     options = {"uncertainty": uncertainty, "max_iterations": max_iterations}
     fit = model.fit_with_prior(z, std, prior, start=alone.voltage, tolerance=_FINE, **options)
 
-    status = np.full(len(z), Status.OK.value, dtype=object)
-    reason = np.full(len(z), "", dtype=object)
     open_nodes = model.observability.undetermined(~np.isnan(z))
     blind = open_nodes.any(axis=1)
-    for row in np.flatnonzero(blind):
-        gaps = model.observability.error(open_nodes[row])
-        status[row] = Status.PRIOR.value
-        reason[row] = f"The estimate rests on the prediction in part. {gaps}"
     if (again := alone.converged & ~fit.converged & ~blind).any():
         fit.put(again, model.fitter.solve(z[again], std[again], uncertainty=uncertainty))
-        status[again] = Status.FALLBACK.value
-        reason[again] = "The update did not converge. WLS stands in."
-    status[~fit.converged] = Status.FAILED.value
-    reason[~fit.converged] = str(no_convergence(max_iterations))
-    form = np.full(len(z), "sparse", dtype=object)
-    return Track(
-        mean=model.state_readout.read(fit.voltage),
-        std=None,
-        quantities=model.quantities,
-        value=fit.value,
-        value_std=fit.std,
-        status=status,
-        reason=reason,
-        notes={"iterations": fit.iterations, "covariance": form},
-        last=Belief(memory["held"].mean, memory=memory),
+    notes = {"iterations": fit.iterations, "covariance": np.full(len(z), "sparse", dtype=object)}
+    track = track_of_fits(model, fit, max_iterations, notes)
+    track.mark(
+        again & fit.converged, Status.FALLBACK, "The update did not converge. WLS stands in."
     )
+    for row in np.flatnonzero(blind & fit.converged):
+        track.mark(row, Status.PRIOR, partly_predicted(model.observability.error(open_nodes[row])))
+    return replace(track, last=Belief(memory["held"].mean, memory=memory))
 
 
-def _priors(model: TrackingModel, seen: Snapshot, steps: Array, memory: dict[str, Any]) -> Snapshot:
+def _priors(model: TrackingModel, seen: Snapshot, dt: Array, memory: dict[str, Any]) -> Snapshot:
     """The prior (T, n) of each step; `memory` is brought up to date."""
     sizes, (mean, variance) = memory["sizes"], memory["held"]
     prior = Snapshot(np.empty_like(seen.mean), np.empty_like(seen.mean))
@@ -89,11 +77,12 @@ def _priors(model: TrackingModel, seen: Snapshot, steps: Array, memory: dict[str
     for row, now in enumerate(map(Snapshot, *seen)):
         if np.isnan(now.mean[0]):
             now = Snapshot(mean, 1e9 * sizes.initial)  # A failed fit teaches nothing.
-        doubt = variance + steps[row] * sizes.expected + now.variance
+        steps = in_usual_steps(dt[row], memory)
+        doubt = variance + steps * sizes.expected + now.variance
         drift = _growth(mean * powers, now.mean - mean, doubt)
-        sizes = sizes.after(now, drift, steps[row])
+        sizes = sizes.after(now, drift, steps)
         mean = prior.mean[row] = mean + drift
-        variance = np.minimum(variance + steps[row] * sizes.expected, sizes.initial)
+        variance = np.minimum(variance + steps * sizes.expected, sizes.initial)
         prior.variance[row] = variance * memory["widening"]
         gain = variance / (variance + now.variance)
         mean, variance = mean + gain * (now.mean - mean), gain * now.variance
@@ -114,7 +103,7 @@ def _growth(level: Array, step: Array, variance: Array) -> Array:
             spread = np.sqrt(variance[side])
             x, y = level[side] / spread, step[side] / spread
             rate = (x @ y) / (x @ x)
-            growth[side] = rate * rate * (x @ y) / max(y @ y, 1e-300) * level[side]
+            growth[side] = rate * rate * (x @ y) / max(float(y @ y), 1e-300) * level[side]
     return growth
 
 

@@ -43,6 +43,10 @@ class Track:
     def __repr__(self) -> str:
         return f"<Track: {len(self.mean)} steps x {self.mean.shape[1]} states>"
 
+    def mark(self, rows: Any, status: Status, reason: str) -> None:
+        """Say how one step went, or some."""
+        self.status[rows], self.reason[rows] = status.value, reason
+
     @property
     def usable(self) -> Mask:
         """Which steps have an estimate."""

@@ -71,26 +71,31 @@ class WLS(Estimator):
 
     def _on_grid(self, model: TrackingModel, series: Series, uncertainty: bool) -> Track:
         open_nodes = model.observability.undetermined(~np.isnan(series.z))
-        blind = open_nodes.any(axis=1)
+        blind = np.asarray(open_nodes.any(axis=1))
         if blind.any():
             fit = self.fit(model, series.z[~blind], series.std[~blind], uncertainty).placed(~blind)
         else:
             fit = self.fit(model, series.z, series.std, uncertainty)
-        status = np.full(len(series), Status.OK.value, dtype=object)
-        reason = np.full(len(series), "", dtype=object)
-        status[~fit.converged] = Status.FAILED.value
-        reason[~fit.converged] = str(no_convergence(self.max_iterations))
+        notes = {name: note for name in _NOTES if (note := getattr(fit, name)) is not None}
+        track = track_of_fits(model, fit, self.max_iterations, notes)
         for row in np.flatnonzero(blind):
-            status[row] = Status.UNOBSERVABLE.value
-            reason[row] = str(model.observability.error(open_nodes[row]))
-        notes = {name: getattr(fit, name) for name in _NOTES}
-        return Track(
-            mean=model.state_readout.read(fit.voltage),
-            std=None,
-            quantities=model.quantities,
-            value=fit.value,
-            value_std=fit.std,
-            status=status,
-            reason=reason,
-            notes={name: note for name, note in notes.items() if note is not None},
-        )
+            track.mark(row, Status.UNOBSERVABLE, str(model.observability.error(open_nodes[row])))
+        return track
+
+
+def track_of_fits(
+    model: TrackingModel, fit: Fit, max_iterations: int, notes: dict[str, Array]
+) -> Track:
+    """A step for each fit, marked as failed where it did not converge."""
+    track = Track(
+        mean=model.state_readout.read(fit.voltage),
+        std=None,
+        quantities=model.quantities,
+        value=fit.value,
+        value_std=fit.std,
+        status=np.full(len(fit.value), Status.OK.value, dtype=object),
+        reason=np.full(len(fit.value), "", dtype=object),
+        notes=notes,
+    )
+    track.mark(~fit.converged, Status.FAILED, str(no_convergence(max_iterations)))
+    return track

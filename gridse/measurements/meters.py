@@ -17,11 +17,9 @@ PLAN_COLUMNS = [*METER_COLUMNS, "std_dev", "std_rel", "every"]
 """A plan. A reading z has the standard deviation std_dev + std_rel |z|, and comes `every` steps."""
 
 UNITS = {"v": "pu", "va": "degree", "p": "MW", "q": "Mvar", "i": "kA", "ia": "degree"}
-"""The types of meter on a grid, as in pandapower."""
-
-BUS_TYPES = ("v", "va", "p", "q", "i", "ia")
-BRANCH_TYPES = ("p", "q", "i", "ia", "v", "va")
-"""A voltage meter on a branch reads its end; a current meter on a bus, what the bus draws."""
+"""The types of meter on a grid, as in pandapower. Each may stand at a bus or at a branch's end:
+a voltage meter on a branch reads that end; a current meter on a bus, what the bus draws.
+"""
 
 
 @dataclass(frozen=True, eq=False)

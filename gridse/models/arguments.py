@@ -35,7 +35,7 @@ def _numbers(name: str, values: Any) -> Array:
         if np.iscomplexobj(values):
             raise TypeError("give real and imaginary parts a column each")
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error}).") from None

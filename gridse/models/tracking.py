@@ -197,7 +197,7 @@ class TrackingModel(GridParameters, Model):
     @cached_property
     def state_readout(self) -> Readout:
         """The states as functions of the voltages."""
-        at = channels(self.ports, self.ports.balance[self.state_node], self.state_kind)
+        at = channels(self.ports, self.ports.balance[self.state_node], list(self.state_kind))
         voltages = self.ports.voltage[self.state_node]
         port = np.where(np.isin(self.state_kind, ["p", "q"]), at.port, voltages)
         return Readout(self.ports, at._replace(port=port, unit=self._unit))

@@ -12,7 +12,7 @@ SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 def copy_net(net: Any) -> Any:
     """A copy whose tables can be changed, without results. Profiles are shared, not copied."""
-    twin = type(net).__new__(type(net))
+    twin = dict.__new__(type(net))
     vars(twin).update(vars(net))
     for key, value in net.items():
         if isinstance(value, pd.DataFrame):

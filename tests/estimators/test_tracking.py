@@ -134,3 +134,14 @@ def test_wls_stands_in_where_the_share_of_fused_buses_is_open():
     vm = (wls.quantities.quantity == "vm_pu").to_numpy()
     assert (abs(track.value - wls.value) <= 0.2 * wls.value_std)[:, vm].all()
     np.testing.assert_allclose(track.value_std[:, vm], wls.value_std[:, vm], rtol=0.05)
+
+
+@pytest.mark.parametrize("estimator", ["iekf", gridse.IEKF(covariance="sparse")])
+@pytest.mark.parametrize("first_gap", [1e-3, 1e10])
+def test_an_odd_first_interval_is_soon_forgotten(estimator, first_gap):
+    scenario, truth, series = simulate("cigre_mv", 96)
+    odd = replace(series, dt=np.r_[first_gap, first_gap, series.dt[2:]])
+    track, wls = (follow(method, scenario.model, odd) for method in (estimator, "wls"))
+    for quantity, most in [("vm_pu", 0.8), ("va_degree", 1.05)]:
+        late = [np.linalg.norm(errors(each, truth, quantity)[32:]) for each in (track, wls)]
+        assert late[0] < most * late[1]

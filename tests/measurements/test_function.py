@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from gridse.measurements.function import Readout, meter_channels
-from gridse.measurements.meters import BRANCH_TYPES, METER_KEY
+from gridse.measurements.meters import METER_KEY, UNITS
 from gridse.models.series import Frame
 from gridse.models.tracking import TrackingModel
 from gridse.network.operation import operation_of
@@ -12,7 +12,7 @@ from tests.grids import awkward_net, grid
 
 SITES = [("bus", 6, ""), ("bus", 41, ""), ("bus", 301, ""), ("line", 7, "from"), ("line", 2, "to")]
 SITES += [("trafo", 11, "hv"), ("trafo", 3, "lv"), *(("trafo3w", 6, s) for s in ("hv", "mv", "lv"))]
-METERS = pd.DataFrame([(k, *site) for site in SITES for k in BRANCH_TYPES], columns=METER_KEY)
+METERS = pd.DataFrame([(k, *site) for site in SITES for k in UNITS], columns=METER_KEY)
 
 
 def pandapowers_reading(net, kind, table, element, side):

@@ -48,6 +48,8 @@ class Mixture:
         filtering: bool = True,
     ) -> None:
         self._basis, self._fixed, self.rows, self.errors = basis, fixed, rows, errors
+        self.poles: Array
+        self.weights: Array
         self.poles, self.weights = _fitted_poles() if filtering else (np.ones(1), np.ones(1))
         self.rows_of = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site)))[:-1]
 

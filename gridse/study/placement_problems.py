@@ -145,7 +145,7 @@ class Tracking(_OnGrid):
 
     def errors(self, order: Sequence[int]) -> Array:
         present = np.array([np.isin(self.site, [-1, *order[:k]]) for k in range(len(order) + 1)])
-        blind = self._model.observability.undetermined(present).any(axis=1)
+        blind = np.asarray(self._model.observability.undetermined(present).any(axis=1))
         errors = np.full(len(blind), np.inf)
         if not blind[-1]:
             start = int(np.flatnonzero(blind).max(initial=-1)) + 1

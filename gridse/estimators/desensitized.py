@@ -99,7 +99,8 @@ class Desensitized(DesensitizedSettings):
         prior, readings, present = _last_update(model, belief, frame)
         point = prior.mean if self.max_iterations == 1 else centre
         doubts, F = _doubts(model), model.transition_jacobian(centre, frame)
-        ahead, b, explained = model.transition(centre[None], frame)[0], np.zeros_like(s), 0.0
+        ahead, b = model.transition(centre[None], frame)[0], np.zeros_like(s)
+        explained: Array | float = 0.0
         if F is not None:
             b = doubts.moved(point, frame)
             explained = doubts.explained(ahead, F @ s + b, errors, frame)
@@ -240,7 +241,8 @@ def _remembered(moments: Moments) -> dict[str, Any]:
 
 def _moments(model: Model, belief: Belief) -> Moments:
     own = {"sensitivity": np.zeros((len(belief.mean), len(_doubts(model).names))), **_own(belief)}
-    return Moments(*gaussian(belief), *(own.get(name) for name in Moments._fields[2:]))
+    kept = {name: own[name] for name in Moments._fields[2:] if name in own}
+    return Moments(*gaussian(belief), **kept)
 
 
 def _last_update(model: Model, belief: Belief, frame: Frame) -> tuple[Moments, Readings, Array]:

@@ -59,7 +59,7 @@ class HInfinity(KalmanFilter):
             return super().predict(model, belief, frame)
         drift, noise, memory = self.motion(model, belief, frame)
         mean, cov = self.propagate(model, gaussian(belief), frame)
-        plain = Gaussian(belief.mean, memory.get("kalman cov", belief.cov))
+        plain = Gaussian(belief.mean, memory.get("kalman cov", gaussian(belief).cov))
         memory["kalman cov"] = self.propagate(model, plain, frame).cov + noise
         return Belief(mean + drift, cov + noise, memory)
 

@@ -83,7 +83,8 @@ class IMM(KalmanFilter):
         """The filter that each mode runs, with what was said here about the process."""
         inner, own = densely(resolve(self.estimator)), {}
         for setting in fields(Filter) if isinstance(inner, Filter) else ():
-            if not np.array_equal(value := getattr(self, setting.name), setting.default):
+            usual: Any = setting.default
+            if not np.array_equal(value := getattr(self, setting.name), usual):
                 own[setting.name] = value
         return replace(inner, **own) if own else inner
 
@@ -101,8 +102,8 @@ class IMM(KalmanFilter):
         bank, chances = modes.bank, modes.initial
         first = bank.estimator.start(bank.model(0), frame)
         beliefs = {0: first} | {
-            int(mode): bank.estimator.start(bank.model(mode), frame)
-            for mode in np.flatnonzero(chances[1:]) + 1
+            mode: bank.estimator.start(bank.model(mode), frame)
+            for mode in (np.flatnonzero(chances[1:]) + 1).tolist()
         }
         own = {
             "prior": tuple(gaussian(first)),
@@ -242,7 +243,7 @@ class _Modes:
             chances = np.array(given, dtype=float)
         except (TypeError, ValueError):
             chances = np.zeros(0)
-        fits = chances.shape == usual.shape and (chances >= 0).all()
+        fits = chances.shape == usual.shape and bool((chances >= 0).all())
         rule = f"of shape {usual.shape}, with the nominal mode first and each row summing to 1"
         self._settings.demand(fits and np.allclose(chances.sum(axis=-1), 1), setting, rule)
         return chances

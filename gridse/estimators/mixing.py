@@ -46,5 +46,5 @@ def mixture(parts: Sequence[Gaussian], weights: Array) -> Gaussian:
 def mixed_outputs(parts: Sequence[Outputs], weights: Array) -> Outputs:
     """The same for reported quantities, each on its own."""
     weights, values = weights / weights.sum(), np.array([part.value for part in parts])
-    value, variances = weights @ values, np.square([part.std for part in parts])
+    value, variances = weights @ values, np.array([part.std for part in parts]) ** 2
     return Outputs(value, np.sqrt(weights @ (variances + (values - value) ** 2)))

@@ -75,7 +75,7 @@ class Bank:
     def predict(
         self, mode: int, belief: Belief, frame: Frame, motion: Any, fill: Gaussian
     ) -> Belief:
-        """A mode's prediction. Noise that is learnt or given comes from the first mode's `motion`."""
+        """A mode's prediction. Noise that is learnt or given is the first mode's `motion`."""
         model, estimator, (drift, noise) = self.model(mode), self._plain, motion
         own = Gaussian(np.zeros(len(fill.mean)), WANDER * fill.cov)
         shared = Gaussian(drift + np.zeros(len(noise)), noise)
@@ -127,7 +127,7 @@ class Bank:
 
 
 class SeenThrough(Model):
-    """The first mode's model, whose states are learnt from the readings as another mode has them."""
+    """The first mode's model, whose states are learnt as another mode sees the readings."""
 
     def __init__(self, bank: Bank, mode: int, belief: Belief) -> None:
         self._bank, self._mode, self._belief, self._usual = bank, mode, belief, bank.model(0)

@@ -114,4 +114,4 @@ def _joined(noise: Objective) -> Array:
 
 
 def _triangle(matrix: Array) -> Array:
-    return np.linalg.qr(matrix.T, mode="r").T
+    return np.transpose(np.linalg.qr(matrix.T, mode="r"))

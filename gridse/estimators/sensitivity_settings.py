@@ -80,7 +80,8 @@ class DesensitizedSettings(KalmanFilter):
         if given and not any(number for table in given for number in _numbers(table)):
             return {}
         what = "uncertain parameters (parameters, with_parameters and parameter_jacobians)"
-        values = require(model, UncertainParameters, self.name, what).parameters
+        own: UncertainParameters = require(model, UncertainParameters, self.name, what)
+        values = own.parameters
         usual = {name: std for name, std in usual_std(model).items() if std > 0}
 
         def spelt_out(table: Any, share: Callable[[float], float] = float) -> dict[str, float]:

@@ -30,7 +30,8 @@ _FAINT = 1e-30
 def grid_parameters(grid: Grid) -> dict[str, float]:
     """The values on the live branches. `tap_ratio` is the ratio in per unit, taps included."""
     if "parameters" not in grid.cache:
-        found, branches = {}, grid.circuit.branches
+        found: dict[str, float] = {}
+        branches = grid.circuit.branches
         for table, kind in _COLUMNS:
             live = branches[branches.element_type == table]
             if kind == "tap_ratio":

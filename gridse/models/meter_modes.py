@@ -172,12 +172,12 @@ def _variance(model: Model, x: Array, frame: Frame, meter: int) -> float:
 
 def chosen_meters(table: Any, count: int, wanted: Any) -> dict[int, str]:
     """Labels by position, of the meters given by position, name or label; or of all real ones."""
-    labels, real, position = [f"meter {i}" for i in range(count)], range(count), {}
+    labels, real, position = [f"meter {i}" for i in range(count)], list(range(count)), {}
     if {"name", "pseudo", "side"} <= set(getattr(table, "columns", ())):
         labels, real = meter_labels(table).tolist(), np.flatnonzero(~table.pseudo).tolist()
         position = {name: i for i, name in enumerate(table.name) if name}
     position |= {label: i for i, label in enumerate(labels)}
-    chosen = {}
+    chosen: dict[int, str] = {}
     for meter in real if wanted is None else np.atleast_1d(np.array(wanted, dtype=object)):
         if meter not in position and meter not in range(count):
             raise unknown_name("meter", meter, position, f"Or give a position below {count}.")

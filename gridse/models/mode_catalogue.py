@@ -49,7 +49,7 @@ def _expand(model: Model, source: Any, meters: int, name: str) -> list[Mode]:
         return [replace(source, model=as_model(source.model))]
     if not isinstance(source, str | Mapping):
         return [Mode(name, as_model(source))]
-    table = {"kind": source} if isinstance(source, str) else dict(source)
+    table: dict[str, Any] = {"kind": source} if isinstance(source, str) else dict(source)
     constraints = {key: table.pop(key) for key in _CONSTRAINTS if key in table}
     if "kind" in table:
         return [replace(mode, **constraints) for mode in _of_kind(model, table, meters)]
@@ -80,7 +80,7 @@ def _own_model(model: Model, name: str, key: str, value: Any) -> Model:
     if key == "changes":
         tracking = _on_grid(model, name)
         return grid_modes.Rewired(tracking, grid_modes.cells(tracking.grid, value)).check()
-    own = require(model, UncertainParameters, f"The mode {name}", "named parameters")
+    own: Any = require(model, UncertainParameters, f"The mode {name}", "named parameters")
     return own.with_parameters(by_pattern(value, own.parameters))
 
 

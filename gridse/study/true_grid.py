@@ -64,7 +64,8 @@ class TrueGrid:
 
     def _grid(self, events: frozenset[int]) -> Grid:
         if events not in self._grids:
-            usual, changes = self._grids[frozenset()], {}
+            usual = self._grids[frozenset()]
+            changes: dict[tuple[str, int, str], object] = {}
             for number in sorted(events, key=lambda number: self._events[number].step):
                 changes |= cells(usual, self._events[number].changes)
             self._grids[events] = usual.changed(changes)

@@ -20,7 +20,7 @@ from gridse.measurements.columns import (
     usable,
 )
 from gridse.measurements.combining import reduce_phases
-from gridse.measurements.meters import METER_COLUMNS, PLAN_COLUMNS, Measurements
+from gridse.measurements.meters import METER_COLUMNS, METER_KEY, PLAN_COLUMNS, Measurements
 from gridse.measurements.plans import PMU, SCADA, place
 from gridse.measurements.plausibility import check_plausible
 from gridse.network.elements import element_names
@@ -136,7 +136,19 @@ def _long(table: Table, grid: Grid) -> tuple[Readings, pd.DataFrame]:
     std = fixed * std_factors[codes] + relative * np.abs(value)
     clock = time_column(table, wide=False)
     time = read_times(table, clock, codes) if clock else pd.Index(np.zeros_like(codes))
+    if len(first) == len(codes) and time.nunique() > MOST_ALIKE and _names_rows(meters):
+        warnings.warn(
+            f"{table.place(0, 'name')}: each reading has a name of its own, so the names are not "
+            "used. To keep them, give a meter the same name at every time.",
+            stacklevel=2,
+        )
+        meters["name"] = ""
     return Readings(table, "value", time, (np.cumsum(keep) - 1)[codes], value, std), meters[keep]
+
+
+def _names_rows(meters: pd.DataFrame) -> bool:
+    """Whether the names tell apart more rows on one quantity than there could be meters."""
+    return meters.name.is_unique and meters.groupby(METER_KEY).size().median() > MOST_ALIKE
 
 
 def _units(table: Table, column: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from gridse.network.elements import ELEMENT_COLUMNS, Elements, element_names, fi
 from gridse.network.grid import SIDES, Grid
 from gridse.tables.options import ReadOptions, option
 from gridse.tables.reader import Source, read_table
-from gridse.tables.table import Table
+from gridse.tables.table import UNNAMED, Table
 from gridse.tables.times import TIME_HEADINGS, read_times, time_column
 from gridse.tables.words import key, quoted
 
@@ -158,7 +158,7 @@ def _long(table: Table, net: Any) -> list[pd.DataFrame]:
 def _wide(table: Table, net: Any, clock: str) -> list[pd.DataFrame]:
     parts = []
     for heading in table.columns:
-        if heading == clock or key(heading) in TIME_HEADINGS:
+        if heading in (clock, UNNAMED) or key(heading) in TIME_HEADINGS:
             continue
         where = f"{table.name}, column {quoted(heading)}"
         if not (match := _HEADING.fullmatch(heading)):

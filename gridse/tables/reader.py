@@ -19,6 +19,7 @@ from gridse.tables.limits import check_size, only_file, open_archive, read_bytes
 from gridse.tables.options import ReadOptions
 from gridse.tables.table import UNNAMED, Table, as_strings, cell_text
 from gridse.tables.text import decode, split_text
+from gridse.tables.times import TIME_HEADINGS
 from gridse.tables.words import clean, key
 from gridse.tables.workbook import is_workbook, split_workbook
 
@@ -151,7 +152,7 @@ def _beyond_doubt(cell: Any) -> str:
 
 
 def _trimmed(table: Table) -> Table:
-    """Without empty rows, unnamed empty columns, repeated headings, and rows of units and totals."""
+    """Without empty rows, unnamed empty columns, and rows of headings, units and totals."""
     headings: list[str] = []
     cells, filled = [], np.zeros(len(table), dtype=bool)
     for position, (heading, column) in enumerate(zip(table.columns, table.cells, strict=True)):
@@ -172,7 +173,10 @@ def _trimmed(table: Table) -> Table:
         first, _, last = ends = rows[[0, 1, -1]]
         words, below, foot = ([clean(cell_text(c.iloc[row])) for c in cells] for row in ends)
         filled[last] = not is_totals_row(foot)
-        if is_units_row(words, below):
+        if key(words[0]) in TIME_HEADINGS and len(words) > 1 and not any(words[1:]):
+            filled[first] = False  # pandas puts the index's name under headings of several levels.
+            table = replace(table, columns=[words[0], *headings[1:]])
+        elif is_units_row(words, below):
             filled[first] = False
             units = {name: word.strip("[]()") for name, word in zip(headings, words, strict=True)}
             table = replace(table, units=units)

@@ -37,18 +37,22 @@ _ISO = r"\d{4}-\d\d-\d\d[ T](?:[01]\d|2[0-3]):\d\d(?::\d\d(?:\.\d+)?)?(?:[+-]\d\
 
 
 def time_column(table: Table, wide: bool) -> str | None:
-    """The heading of the time. In a wide table, any unnamed first column is the time."""
+    """The heading of the time: by its name, or else the first column, or the one after the rows'
+    labels, if it looks like times. Failing that, in a wide table, any unnamed first column.
+    """
     if chosen := table.options.time_column:
         table.require(chosen, hint="Check time_column (--time-column).")
         return table.find(chosen)
     if found := next(filter(None, map(table.find, TIME_HEADINGS)), None):
         return found
-    first, cells = table.columns[0], table.cells[0]
-    sample = cell_text(cells.iloc[0])
-    dated = _DATE.match(sample.lstrip()) and re.search(r"\d\d:\d\d|\d{4}", sample)
-    unnamed = first == UNNAMED and (wide or re.fullmatch(r"\d{10,}(\.\d*)?", sample))
-    timed = cells.dtype.kind in "Mm" or table.unit(first) in _NANOSECONDS
-    return first if dated or unnamed or timed else None
+    labelled = table.columns[0] == UNNAMED
+    for heading, cells in zip(table.columns[: 1 + labelled], table.cells, strict=False):
+        sample = cell_text(cells.iloc[0])
+        dated = _DATE.match(sample.lstrip()) and re.search(r"\d\d:\d\d|\d{4}", sample)
+        epoch = heading == UNNAMED and re.fullmatch(r"\d{10,}(\.\d*)?", sample)
+        if dated or epoch or cells.dtype.kind in "Mm" or table.unit(heading) in _NANOSECONDS:
+            return heading
+    return UNNAMED if labelled and wide else None
 
 
 def read_times(table: Table, column: str, series: Indices | None = None) -> pd.Index:

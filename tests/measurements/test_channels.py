@@ -45,6 +45,16 @@ def test_a_historians_tags_give_the_same_as_columns(grid):
     pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
 
 
+def test_the_times_are_found_however_pandas_wrote_the_index(grid, tmp_path):
+    wide = pd.read_csv(RECORDING)
+    wide.rename(columns={"Time": "Recorded"}).to_csv(tmp_path / "labels.csv")
+    pd.concat({"value": wide.set_index("Time")}, axis=1).to_csv(tmp_path / "levels.csv")
+    expected = read_measurements(RECORDING, grid, channels=CHANNELS).to_frame()
+    for file in tmp_path.iterdir():
+        found = read_measurements(file, grid, channels=CHANNELS)
+        pd.testing.assert_frame_equal(found.to_frame(), expected)
+
+
 @pytest.mark.parametrize("between_lines", [False, True])
 def test_unbalanced_phases_give_their_positive_sequence(grid, between_lines):
     positive, negative, zero = 1.02 * np.exp(3.14j), 0.05j, 0.03

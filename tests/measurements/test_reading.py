@@ -35,6 +35,12 @@ def voltages(time, value, std_dev=0.004, **columns):
     return pd.DataFrame({"time": time, **place, "value": value, "std_dev": std_dev, **columns})
 
 
+def test_names_that_only_number_the_rows_do_not_make_meters(grid, table):
+    with pytest.warns(UserWarning, match="row 0, column 'name': each reading has a name"):
+        found = read_measurements(table.assign(name=table.index.map("m{}".format)), grid)
+    assert found.value.shape == (12, 15)
+
+
 def test_the_example_is_read_from_any_order_and_any_number_of_files(grid, table):
     found = read_measurements(GRIDS / "feeder_measurements.csv", grid)
     np.testing.assert_array_equal(found.value, table.value.to_numpy().reshape(12, 15))

@@ -29,7 +29,7 @@ def test_a_change_holds_from_the_next_reading_on_in_either_layout(grid):
         }
     )
     wide = {"time": times, "trafo.0.tap_pos": 2, "switch.Farm breaker.closed": [1, 0, 1]}
-    for table in (long, pd.DataFrame(wide)):
+    for table in (long, pd.DataFrame(wide), pd.DataFrame(wide, index=[4, 7, 9])):
         grids, state = switching(grid, read_changes(table, grid.net, TIME), TIME)
         assert len(grids) == 2
         assert [len(grids[k].buses) for k in state] == [6, 6, 5, 5, 6]

@@ -83,7 +83,8 @@ def test_workbooks_parquet_and_frames_give_the_same_table(read, tmp_path):
 def test_merged_cells_and_names_like_formulas_are_read_as_pandas_wrote_them(read, tmp_path):
     frame = pd.DataFrame({"name": ["=A1", "=A1", "B"], "std_dev": [1, 2, 3], "value": [4, 5, "=6"]})
     frame.set_index(["name", "std_dev"]).to_excel(tmp_path / "t.xlsx", engine="openpyxl")
-    assert (table := read(None, "t.xlsx")).text("name").tolist() == ["=A1", "=A1", "B"]
+    table = read(None, "t.xlsx")
+    assert table.text("name").tolist() == ["=A1", "=A1", "B"]
     with pytest.raises(InputError, match="row 4, column 'value': '=6' is not a number"):
         table.numbers("value", np.nan)
 

@@ -1,5 +1,6 @@
 """How a study's truth differs from what the estimators are told: the table [truth]."""
 
+import warnings
 import zlib
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -7,7 +8,6 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, field_validator
 
-from gridse.errors import InputError
 from gridse.models.parameters import by_pattern, flattened
 from gridse.study.sections import Settings
 from gridse.study.surprises import Surprise
@@ -36,12 +36,13 @@ class Mismatch(Settings):
         return true
 
     def check_events(self, steps: int) -> None:
-        """Refuse an event that a study of so many steps would never reach."""
+        """Warn of an event that a study, perhaps shortened for a trial, never reaches."""
         for event in self.events:
             if event.step >= steps:
-                raise InputError(
-                    f"The event at step {event.step} comes after the study's {steps} steps. "
-                    "Raise steps, or move the event."
+                warnings.warn(
+                    f"The event at step {event.step} comes after the study's {steps} steps, "
+                    "so it does not happen. Raise steps, or move the event.",
+                    stacklevel=2,
                 )
 
     @field_validator("values", "factors", "errors", mode="before")

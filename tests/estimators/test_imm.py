@@ -54,7 +54,10 @@ def test_a_mode_may_have_more_states(missing):
     assert list(events(track).values()) == ["off", "back to nominal"]
     assert set(track.steps.decision[22:40]) == {"off"}
     assert track.mean.shape == (60, 1)
-    assert np.abs(track.mean[25:]).max() < 0.8 < np.abs(gridse.track(STEADY, OFFSET).mean).max()
+    # The mode's own estimate of its offset is a confident zero, which takes longer to give up.
+    settled = slice(20 if missing == "prior" else 35, 40)
+    plain = gridse.track(STEADY, OFFSET)
+    assert np.abs(track.mean[settled]).max() < 0.5 * np.abs(plain.mean[settled]).max()
 
 
 def test_a_mode_may_have_fewer_states():

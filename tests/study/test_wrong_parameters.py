@@ -63,3 +63,11 @@ def test_every_method_runs_on_every_model_and_with_no_weight_is_iekf(settings):
     rmse = rmse["delta_degree" if "transient" in settings else "va_degree"]
     assert rmse["plain"] == pytest.approx(rmse["iekf"], rel=0.02)
     assert rmse.max() < 10 * rmse["iekf"]
+
+
+def test_a_study_cut_short_of_its_events_runs_with_a_warning():
+    study = gridse.Study(
+        grid="case9", steps=2, truth={"events": {"step": 5, "meter": 0, "bias": 9}}
+    )
+    with pytest.warns(UserWarning, match="step 5 comes after the study's 2 steps"):
+        study.scenario()

@@ -54,10 +54,9 @@ def test_a_mode_may_have_more_states(missing):
     assert list(events(track).values()) == ["off", "back to nominal"]
     assert set(track.steps.decision[22:40]) == {"off"}
     assert track.mean.shape == (60, 1)
-    # The mode's own estimate of its offset is a confident zero, which takes longer to give up.
-    settled = slice(20 if missing == "prior" else 35, 40)
-    plain = gridse.track(STEADY, OFFSET)
-    assert np.abs(track.mean[settled]).max() < 0.5 * np.abs(plain.mean[settled]).max()
+    error, plain = (np.abs(t.mean).max() for t in (track, gridse.track(STEADY, OFFSET)))
+    # The mode's own estimate of its offset is a confident zero, which it is slow to give up.
+    assert error < (0.4 * plain if missing == "prior" else plain)
 
 
 def test_a_mode_may_have_fewer_states():

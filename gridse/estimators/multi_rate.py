@@ -104,7 +104,7 @@ class MultiRate(Estimator):
         return densely(resolve(self.estimator))
 
     def _slow_meters(self, model: Any, count: int) -> Mask:
-        table = getattr(model, "meters", None)
+        table: Any = getattr(model, "meters", None)
         if self.slow is not None:
             return np.isin(np.arange(count), list(chosen_meters(table, count, self.slow)))
         if "measurement_type" not in getattr(table, "columns", ()):

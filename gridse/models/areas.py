@@ -72,7 +72,8 @@ class StateSplit(Split):
         meter, state = seen.nonzero()
         edges = np.vstack([np.argwhere(drives), np.column_stack([best[meter], state])])
         if areas is None or isinstance(areas, Integral):
-            count = area_count(areas, min(3, n // 2), n, "states")
+            wanted: Any = areas
+            count = area_count(wanted, min(3, n // 2), n, "states")
             self.names, self.states = numbered(count), partition(graph_of(n, edges), count)
         else:
             self.names, labels = _listed_states(model, areas)

@@ -112,8 +112,10 @@ def test_operators_of_voltage_levels_need_no_messages():
     assert track.quantities.area.nunique() == 4
     assert not track.notes["bytes"].any()
     assert trial.coverage(track, "p_mw") > 0.9 and trial.coverage(track) > 0.9
-    error = trial.errors(track, "p_mw")[0]
-    assert np.median(np.abs(error)) < 1.5 * np.median(np.abs(trial.errors(central, "p_mw")[0]))
+    # The DSOs meter their own loads; the TSO alone does not see how its power divides.
+    low = (track.quantities.query("quantity == 'p_mw'").area != "20 kV").to_numpy()
+    own, best = (np.linalg.norm(trial.errors(t, "p_mw")[0][:, low]) for t in (track, central))
+    assert own < 1.5 * best
 
 
 @pytest.mark.parametrize("model", ["terminal", "grid"])

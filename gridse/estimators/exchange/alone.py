@@ -78,7 +78,7 @@ class Events(Alone):
             ):
                 own = site.quantities.local
                 body = estimate.mean[site.states.local], outputs.value[own], outputs.bound[own]
-                due = area not in sent or self._has_news(estimate, body, *sent[area], post.step)
+                due = area not in sent or self._has_news(estimate, body, sent[area], post.step)
                 if due:
                     post.send(area, centre, "report", *body)
                     sent[area] = body, post.step
@@ -90,7 +90,8 @@ class Events(Alone):
             for area, (site, estimate) in enumerate(zip(self.sites, estimates, strict=True))
         ]
 
-    def _has_news(self, estimate: Belief, now: Any, last: Any, when: int, step: int) -> bool:
+    def _has_news(self, estimate: Belief, now: Any, sent: Any, step: int) -> bool:
+        last, when = sent
         corrected = estimate.notes.get("corrected", True) or estimate.status is Status.RESTARTED
         strayed = (np.abs(now[1] - last[1]) + now[2] > _ROOM * last[2]).any()
         return bool(corrected or strayed or step - when >= self.settings.longest_silence)

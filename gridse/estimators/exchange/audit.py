@@ -83,7 +83,7 @@ class Habit(NamedTuple):
     step: int
     state: Array
     change: Array
-    count: int = 2
+    seen: int = 2
 
     @classmethod
     def first(cls, audit: Audit, scale: Array, step: int) -> "Habit":
@@ -94,7 +94,7 @@ class Habit(NamedTuple):
         """After another trusted step."""
         if step == self.step:
             return self
-        change, count = (audit.state - self.state) ** 2 / (step - self.step), self.count + 1
+        change, count = (audit.state - self.state) ** 2 / (step - self.step), self.seen + 1
         change = self.change + (change - self.change) / min(count, _MEMORY)
         return Habit(step, audit.state, change, count)
 

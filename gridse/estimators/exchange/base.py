@@ -42,9 +42,10 @@ class Site:
         self.name, self.estimator, self.meters = split.names[area], estimator, meters
         self.model = estimator.prepare(model) if hasattr(estimator, "prepare") else model
         both = self.model, split.whole
-        self.states = Places.of(*(pd.Index(m.states) for m in both), split.states == area)
-        keys = (pd.MultiIndex.from_frame(m.quantities[QUANTITY_KEY]) for m in both)
-        self.quantities = Places.of(*keys, split.quantities == area)
+        local, whole = (pd.Index(m.states) for m in both)
+        self.states = Places.of(local, whole, split.states == area)
+        local, whole = (pd.MultiIndex.from_frame(m.quantities[QUANTITY_KEY]) for m in both)
+        self.quantities = Places.of(local, whole, split.quantities == area)
 
     def frame(self, frame: Frame) -> Frame:
         """The area's own readings."""

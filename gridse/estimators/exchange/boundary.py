@@ -62,18 +62,6 @@ class View:
         )
 
 
-class Agreement(NamedTuple):
-    """What follows once all areas' copies of each border voltage are set equal."""
-
-    found: dict[int, tuple[Array, Array]]
-    """For each area, the arguments of `View.given`."""
-    misfit: float
-    """Chi-squared, with at most `count` degrees of freedom."""
-    count: int
-    log_volume: float
-    """The log determinant of the differences' covariance."""
-
-
 class Borders:
     """Which entries of the areas' summaries are copies of each other."""
 
@@ -93,8 +81,11 @@ class Borders:
         """An area's belief, ready to be summed up and corrected."""
         return View(self.parts[area], self.rims[area], belief, frame)
 
-    def agree(self, summaries: Mapping[int, Summary]) -> Agreement:
-        """Condition independent summaries on their copies being equal, by one QR factorisation."""
+    def agree(self, summaries: Mapping[int, Summary]) -> dict[int, tuple[Array, Array]]:
+        """Condition independent summaries on their copies being equal, by one QR factorisation.
+
+        For each area, the result holds the arguments of `View.given`.
+        """
         widths = np.cumsum([0, *(summary.root.shape[1] for summary in summaries.values())])
         columns = dict(zip(summaries, map(slice, widths[:-1], widths[1:]), strict=True))
         gaps, rows = [np.zeros(0)], [np.zeros((0, widths[-1]))]
@@ -108,9 +99,7 @@ class Borders:
         gap = np.concatenate(gaps)
         basis, upper = np.linalg.qr(np.vstack([np.vstack(rows).T, _EXACT * np.eye(len(gap))]))
         white = solve_lower(upper.T, gap)
-        found = {area: (basis[own] @ white, basis[own]) for area, own in columns.items()}
-        volume = 2 * np.log(np.abs(upper.diagonal())).sum()
-        return Agreement(found, float(white @ white), len(gap), float(volume))
+        return {area: (basis[own] @ white, basis[own]) for area, own in columns.items()}
 
 
 def loosened(part: GridArea, belief: Belief | None, centre: Array | None = None) -> Belief | None:
@@ -147,7 +136,7 @@ class Boundary(Exchange):
             try:
                 if estimate.status.usable:
                     views[area] = self.borders.view(area, estimate, own)
-                    for other in np.flatnonzero(self.links[area]):
+                    for other in np.flatnonzero(self.links[area]).tolist():
                         post.send(area, other, "rim", *views[area].summary)
             except STEP_ERRORS as error:
                 estimate = failure(error)
@@ -160,7 +149,7 @@ class Boundary(Exchange):
             summaries = dict(sorted({**summaries, area: view.summary}.items()))
             fresh = sum(word.made == post.step for word in others.values()) == len(self.sites) - 1
             agreement = (fresh and shared) or self.borders.agree(summaries)
-            estimates[area] = view.given(*agreement.found[area])
+            estimates[area] = view.given(*agreement[area])
             centres[area] = estimates[area].mean[self.borders.parts[area].outside]
             if (
                 len(summaries) == len(self.sites)
@@ -198,7 +187,7 @@ class Boundary(Exchange):
                     drift = np.where(angles, FIRST_DRIFT[True], FIRST_DRIFT[False])
                     word = last.then(message, angles) if last else Heard.first(message, drift)
                     heard[area, message.origin], hops = word, self._hops[message.origin]
-                    for other in np.flatnonzero(near & (hops > hops[area])):
+                    for other in np.flatnonzero(near & (hops > hops[area])).tolist():
                         post.forward(message, other)
         return heard
 

@@ -107,7 +107,7 @@ class Diagnosis:
         for area in range(len(self._auditors)):
             self._hear(area, inquiry, frame, post)
         silent = len(self._auditors) - len(inquiry.audits) - len(inquiry.found)
-        disagreement = _excess(*self._compare(inquiry).test(inquiry.used), self._chance)
+        disagreement = _excess(self._compare(inquiry).test(inquiry.used), self._chance)
         while len(inquiry.found) < _MOST_FINDINGS:
             candidates = list(self._candidates(inquiry, habits, post))
             if not candidates:
@@ -149,7 +149,7 @@ class Diagnosis:
         own, aside = self.split.meters == area, inquiry.aside.get(area, np.zeros(0, dtype=int))
         try:
             audit = self._auditors[area].audit(frame.z[own], frame.std[own], aside)
-            root = np.linalg.qr(audit.border_root.T, mode="r")
+            root = np.linalg.qr(audit.border_root.T)[1]
             if post.carries(audit.border, root, np.array([audit.misfit, audit.freedom])):
                 inquiry.audits[area] = audit
                 return
@@ -190,7 +190,7 @@ class Diagnosis:
                 if best and post.carries(np.array(best[0]), best[1].rows):
                     score, cause = best
                     yield _Candidate(score, Finding(cause.verdict, area, cause.label), cause.rows)
-            pairs = sign.any(axis=1)
+            pairs = np.abs(sign).sum(axis=1) > 0
             # Readings that are false enough to upset a border seldom leave the states as usual.
             odd = surprise(audit.state, audit.variance)
             score = worth(pairs, 1, -EDGE * np.exp(-odd / _HABIT))
@@ -206,7 +206,7 @@ class Diagnosis:
                 yield _Candidate(score, Finding(Verdict.FAULT, area, tie), None, pairs)
 
     def _passes(self, audit: Audit) -> bool:
-        return _excess(audit.misfit, audit.freedom, self._chance) <= 1
+        return _excess((audit.misfit, audit.freedom), self._chance) <= 1
 
     def _unexplained(self, inquiry: _Inquiry) -> list[Finding]:
         """Residuals that no one cause explains: a fault if the neighbours disagree as well."""
@@ -214,7 +214,7 @@ class Diagnosis:
         for area, audit in inquiry.audits.items():
             if not self._passes(audit):
                 border = comparison.test(inquiry.used & self._signs[area].any(axis=1))
-                verdict = Verdict.FAULT if _excess(*border, self._chance) > 1 else Verdict.BAD_DATA
+                verdict = Verdict.FAULT if _excess(border, self._chance) > 1 else Verdict.BAD_DATA
                 found.append(Finding(verdict, area, f"many readings of {self.split.names[area]}"))
         return found
 
@@ -223,8 +223,9 @@ def _surprise(habit: Habit | None, step: int) -> Any:
     return lambda state, variance: habit.surprise(state, variance, step) if habit else 0.0
 
 
-def _excess(misfit: float, freedom: float, chance: float) -> float:
-    """Chi-squared over its limit."""
+def _excess(test: Any, chance: float) -> float:
+    """Chi-squared over its limit; `test` holds it and its degrees of freedom."""
+    misfit, freedom = test
     return float(misfit / chdtri(max(freedom, 1.0), chance))
 
 

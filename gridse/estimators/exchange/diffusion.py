@@ -34,7 +34,7 @@ class Diffusion(Exchange):
         beliefs, how = self.beliefs(memory), self.settings.combine
         for area, site in enumerate(self.sites):
             own = site.frame(frame)
-            for other in np.flatnonzero(self.links[area] & own.present.any()):
+            for other in np.flatnonzero(self.links[area] & own.present.any()).tolist():
                 post.send(area, other, "readings", own.z, own.std)
         # Areas that know the same come to the same result, which is worked out once.
         done: dict[Any, Any] = {}
@@ -49,7 +49,7 @@ class Diffusion(Exchange):
             results.append((result, known))
         for area, (result, _) in enumerate(results):
             body = (result.mean, result.cov)[: 1 + (how == "intersection")]
-            for other in np.flatnonzero(self.links[area] & result.status.usable):
+            for other in np.flatnonzero(self.links[area] & result.status.usable).tolist():
                 post.send(area, other, "estimate", *body)
         estimates = []
         for area, (result, known) in enumerate(results):

@@ -82,7 +82,7 @@ class Estimates(Exchange):
 
     def _tell(self, area: int, topic: str, belief: Belief, post: Post) -> None:
         own = self.sites[area].states.whole
-        for other in np.flatnonzero(self.links[area]):
+        for other in np.flatnonzero(self.links[area]).tolist():
             if (wanted := np.isin(own, getattr(self._models[other], topic))).any():
                 post.send(area, other, topic, belief.mean[wanted])
 
@@ -132,7 +132,7 @@ class GridEstimates(Estimates):
             estimates[area] = widened(
                 replace(estimate, outputs=replace(outputs, value=turned)), doubt
             )
-            for other in np.flatnonzero(self.links[area]):
+            for other in np.flatnonzero(self.links[area]).tolist():
                 if len(places := self._places[other].get(area, ())):
                     post.send(area, other, "ties", turned[places])
         self._confirming.tell(memory, estimates, post)
@@ -149,7 +149,8 @@ class GridEstimates(Estimates):
             )
             heard[area, message.origin] = word
         for origin in self._places[area]:
-            if word := heard.get((area, origin)):
+            if (area, origin) in heard:
+                word = heard[area, origin]
                 value[source == origin] = word.body[0]
                 stale[source == origin] = word.staleness(post.step).diagonal()
         size = np.where(

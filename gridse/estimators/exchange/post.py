@@ -77,7 +77,7 @@ class Heard(NamedTuple):
     body: tuple[Array, ...]
     drift: Array
     """The second moments of the change of body[0]."""
-    count: int = 1
+    heard: int = 1
 
     @classmethod
     def first(cls, message: Message, drift: Array) -> "Heard":
@@ -87,7 +87,7 @@ class Heard(NamedTuple):
     def then(self, message: Message, angles: Any = False) -> "Heard":
         """After a newer message, in which some numbers are angles."""
         change = wrapped(message.body[0] - self.body[0], angles)
-        change, count = change / np.sqrt(message.made - self.made), min(self.count + 1, _MEMORY)
+        change, count = change / np.sqrt(message.made - self.made), min(self.heard + 1, _MEMORY)
         drift = self.drift + (np.outer(change, change) - self.drift) / count
         return Heard(message.made, message.body, drift, count)
 

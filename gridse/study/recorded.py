@@ -158,9 +158,12 @@ def _carried(
     """The belief with which to go on after switching; None to begin anew.
 
     Where buses or meters came to life or went dead, the states that both models have keep their
-    mean and covariance. Guaranteed bounds cannot be carried in that form.
+    mean and covariance. Guaranteed bounds cannot be carried in that form, nor can the beliefs of
+    areas, which are drawn anew.
     """
     belief, old = before.track.last, before.model
+    if "area" in new.quantities:
+        return None
     if list(old.states) == list(new.states) and np.array_equal(before.setup.columns, setup.columns):
         return belief
     if belief is None or belief.cov is None or before.track.bound is not None:

@@ -243,6 +243,19 @@ def test_switches_and_taps_change_during_a_series(estimator):
     assert gridse.estimate(net, pd.concat(parts[:2])).steps.bad_data[4:].all()
 
 
+def test_areas_begin_anew_when_a_ring_is_opened_elsewhere():
+    net = feeder()
+    tie = pp.create_line_from_parameters(net, 2, 4, 2.0, 0.16, 0.12, 270.0, 0.36)
+    ties = pp.create_switch(net, 4, tie, "l", closed=False), pp.create_switch(net, 3, 2, "l")
+    before = noisy(scada(solved(net)), 2)
+    moved = copy.deepcopy(net)
+    moved.switch.loc[list(ties), "closed"] = True, False
+    table = pd.concat([before, noisy(scada(solved(moved)), 2, 1, 2)])
+    changes = pd.DataFrame({"time": [2], **{f"switch.{k}.closed": k == ties[0] for k in ties}})
+    found = gridse.estimate(net, table, {"name": "multi-area", "areas": 2}, changes=changes)
+    assert_voltages(found.bus.query("time == 3"), moved, 0.006)
+
+
 def test_options_that_would_do_nothing_are_refused(grid):
     with pytest.raises(gridse.InputError, match="Did you mean 'bad_data'"):
         gridse.estimate(grid, READINGS, bad_date="off")

@@ -96,7 +96,10 @@ class Peer:
     def _add_meters(self, meters: pd.DataFrame, branch: Array) -> None:
         grid, kind = self.grid, MeasuredTerminalType
         power, voltage = (meters[meters.measurement_type == name] for name in "pv")
-        at_bus, bus = (power.element_type == "bus").to_numpy(), grid.buses.get_indexer(power.element)
+        at_bus, bus = (
+            (power.element_type == "bus").to_numpy(),
+            grid.buses.get_indexer(power.element),
+        )
         ends = power[~at_bus].merge(grid.branch_ends).end.to_numpy()
         measured, source = self._appliance[bus], at_bus & grid.slack[bus]
         measured[~at_bus] = branch[ends // 2]

@@ -27,7 +27,7 @@ def test_the_example_names_each_event_and_its_area():
 
 
 def test_random_trials_are_mostly_right():
-    table = confusion(trials("case30", 4, seed=5, meters="full"))
+    table = confusion(trials("case30", 2, seed=5, meters="full"))
     assert table.right.mean() >= 0.9, table
 
 

@@ -64,9 +64,12 @@ class Observability:
         """The error for one step's open nodes (N,)."""
         grid = self.ports.grid
         buses = grid.buses[nodes[grid.node]].tolist()
+        island = self.ports.circuit.island
+        adrift = not np.isin(island[nodes], island[~nodes]).all()
         return UnobservableError(
             f"The readings do not determine the voltage at {len(buses)} of {len(grid.buses)} "
-            f"buses: {listing(bus_names(grid, buses))}. Add meters or pseudo-measurements there.",
+            f"buses: {listing(bus_names(grid, buses))}. Add meters or pseudo-measurements there."
+            + (" Each island needs a reading of a voltage's magnitude." if adrift else ""),
             buses,
         )
 

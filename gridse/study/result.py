@@ -47,7 +47,13 @@ class Stored:
     def report(self, path: str | os.PathLike[str] | None = None) -> Path:
         """Write the report, one file that needs no network; by default into the result's folder."""
         target = Path(path or self.folder).expanduser()
-        target = target / "report.html" if target.is_dir() else target
+        if target.is_dir() or str(path).endswith(("/", os.sep)):
+            target /= "report.html"
+        elif target.suffix.lower() in (".pdf", ".png", ".svg", ".docx", ".csv", ".xlsx"):
+            raise InputError(
+                f"A report is a web page, so it cannot be {target.name}. End the name in .html; "
+                "a browser prints it to PDF, and gridse.plots draws single figures."
+            )
         return import_module(self._page).write_report(self, target)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Self:
@@ -105,7 +111,7 @@ class Result(Stored):
         quantity: str,
         estimator: str | None = None,
         *,
-        element: int | None = None,
+        element: int | Sequence[int] | None = None,
         run: int = 0,
     ) -> pd.DataFrame:
         """One quantity in one run: time, element_type, element, truth, value, std and bound.
@@ -118,12 +124,13 @@ class Result(Stored):
             raise unknown_name("quantity", quantity, names.quantity.unique())
         names = names[names.quantity == quantity]
         if element is not None:
-            if element not in names.element.to_numpy():
+            wanted, known = np.ravel(element).tolist(), set(names.element)
+            if absent := [label for label in wanted if label not in known]:
                 raise InputError(
-                    f"This result has no {quantity} at element {element!r}. "
+                    f"This result has no {quantity} at element {listing(map(repr, absent))}. "
                     f"Choose from {listing(names.element.unique())}."
                 )
-            names = names[names.element == element]
+            names = names[names.element.isin(wanted)]
         whole = self._whole({label: names.index.to_numpy()}, run, range(len(self.time)))[label]
         place = {key: np.tile(names[key], len(self.time)) for key in ("element_type", "element")}
         tables = {key: getattr(whole, key) for key in ("truth", "value", "std", "bound")}

@@ -71,3 +71,11 @@ def test_steps_that_fail_are_marked_and_spare_the_others():
     assert list(track.status) == ["ok", "unobservable", "ok", "failed", "ok", "ok"]
     assert track.reason[1] and track.reason[3] and np.isnan(track.value[[1, 3]]).all()
     np.testing.assert_allclose(track.value[track.usable], clean.value[track.usable], atol=1e-6)
+
+
+def test_a_lost_voltage_meter_is_named_as_the_cause():
+    scenario, _, series = simulate("case14", 2)
+    kind = scenario.plan.measurement_type
+    series.z[0, kind == "v"] = series.z[1, kind != "v"] = np.nan
+    reasons = follow("wls", scenario.model, series).reason
+    assert ["a voltage's magnitude" in reason for reason in reasons] == [True, False]

@@ -18,6 +18,7 @@ def short_pieces(monkeypatch):
     """Pieces of 32 steps, a grid that is loaded once, and pages that take no time to draw."""
 
     def write_report(result, path):
+        path.parent.mkdir(exist_ok=True)
         path.write_text(repr(result))
         return path
 

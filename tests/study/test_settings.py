@@ -44,6 +44,16 @@ def test_a_study_with_nothing_to_score_says_so():
         small(noise={"dropout": 1.0}).run()
 
 
+def test_a_table_takes_several_elements_and_a_report_a_new_folder(tmp_path):
+    result = small().run()
+    assert list(result.table("vm_pu", element=[2, 5]).element) == [2, 5] * 4
+    with pytest.raises(gridse.InputError, match="at element 99"):
+        result.table("vm_pu", element=[2, 99])
+    assert result.report(f"{tmp_path}/new/") == tmp_path / "new" / "report.html"
+    with pytest.raises(gridse.InputError, match=r"End the name in \.html"):
+        result.report(tmp_path / "report.pdf")
+
+
 def test_a_dotted_change_leaves_the_rest_of_its_table():
     study = small(noise={"bias": 1}, truth={"errors": {"line.0.r_ohm_per_km": 0.2}})
     changed = study.but(**{"noise.scale": 2, "truth.errors.line.*.x_ohm_per_km": 0.1})

@@ -22,7 +22,7 @@ METHODS: dict[str, Any] = {
     "single filter": "ukf",
     **{
         f"{rule}, {between}": gridse.MultiRate(
-            estimator="ukf", slow=list(range(7, 14)), rule=rule, between=between
+            estimator="ukf", slow=list(range(7, 14)), combine=rule, between=between
         )
         for between in ("propagate", "hold")
         for rule in ("intersection", "bar-shalom-campo")

@@ -77,10 +77,10 @@ def compensator(plant: StateSpace, feedback: Array, filter_gain: Array) -> State
     return StateSpace(ahead @ kept, ahead @ filter_gain, -feedback @ kept, -feedback @ filter_gain)
 
 
-def robustify(shaped: StateSpace, slack: float) -> tuple[StateSpace, float]:
+def robustify(shaped: StateSpace, margin: float) -> tuple[StateSpace, float]:
     """McFarlane and Glover's controller for a shaped plant G, and its gamma.
 
-    It keeps the norm of [K; I] (I - G K)^-1 [I, G] below gamma, which is `slack` times the least
+    It keeps the norm of [K; I] (I - G K)^-1 [I, G] below gamma, which is `margin` times the least
     that any controller reaches, sqrt(1 + rho(X Z)); X and Z solve the Riccati equations of G's
     normalised coprime factors. The bilinear map keeps that norm, so the work is done with the
     formulas of continuous time.
@@ -90,7 +90,7 @@ def robustify(shaped: StateSpace, slack: float) -> tuple[StateSpace, float]:
     inner = A - B @ np.linalg.solve(S, D.T @ C)
     X = solve_continuous_are(inner, B, symmetric(C.T @ np.linalg.solve(R, C)), S)
     Z = solve_continuous_are(inner.T, C.T, symmetric(B @ np.linalg.solve(S, B.T)), R)
-    gamma = slack * float(np.sqrt(1 + np.abs(np.linalg.eigvals(X @ Z)).max()))
+    gamma = margin * float(np.sqrt(1 + np.abs(np.linalg.eigvals(X @ Z)).max()))
     F = -np.linalg.solve(S, D.T @ C + B.T @ X)
     L = gamma**2 * np.linalg.solve((1 - gamma**2) * np.eye(len(A)) + Z @ X, Z @ C.T)
     return _sampled(StateSpace(A + B @ F + L @ (C + D @ F), L, B.T @ X, -D.T)), gamma

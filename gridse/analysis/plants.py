@@ -90,7 +90,7 @@ class Problem(NamedTuple):
     input_variance: Any = None
     input_memory: float = 0.0
     washout: float = 5.0
-    slack: float = 1.1
+    margin: float = 1.1
 
 
 def own_problem(model: LinearModel, plant: Any, dt: float) -> Problem:

@@ -140,7 +140,7 @@ def design(problem: Problem) -> StabiliserDesign:
     try:
         lqg = compensator(known, regulator(model.A, model.B, W, V), filter_gain)
         loop = lqg.then(known) if at_readings else known.then(lqg)
-        robust, gamma = robustify(loop, problem.slack)
+        robust, gamma = robustify(loop, problem.margin)
     except (np.linalg.LinAlgError, ValueError):
         raise InputError(
             "No stabiliser exists for this model: it has a mode that does not decay, which the "
@@ -155,7 +155,7 @@ def design(problem: Problem) -> StabiliserDesign:
 
 def _check(problem: Problem) -> None:
     for name, holds, rule in [
-        ("slack", lambda x: 1 < x < np.inf, "a number above 1, such as 1.1"),
+        ("margin", lambda x: 1 < x < np.inf, "a number above 1, such as 1.1"),
         ("washout", lambda x: x > 0, "positive seconds, or inf for none"),
         ("input_memory", lambda x: 0 <= x < np.inf, "finite seconds, or 0 for white inputs"),
     ]:

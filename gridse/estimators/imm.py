@@ -62,7 +62,7 @@ class IMM(KalmanFilter):
     threshold: float = 0.9
     hold: int = 2
     """A mode is decided on once its probability has been above `threshold` for so many steps."""
-    most_awake: int = 8
+    max_awake: int = 8
     """With more modes than this, unlikely ones are run only when the readings surprise."""
 
     def __post_init__(self) -> None:
@@ -76,7 +76,7 @@ class IMM(KalmanFilter):
         self.demand(0 <= self.recovery < 0.5, "recovery", "from 0 to below 0.5")
         self.demand(0.5 <= self.threshold < 1, "threshold", "from 0.5 to below 1")
         self.demand(self.hold >= 1, "hold", "at least 1")
-        self.demand(self.most_awake >= 1, "most_awake", "at least 1")
+        self.demand(self.max_awake >= 1, "max_awake", "at least 1")
 
     @property
     def inner(self) -> Any:
@@ -172,9 +172,9 @@ class IMM(KalmanFilter):
         chances = flows.sum(axis=0)
         order = [int(mode) for mode in np.argsort(-chances, kind="stable") if chances[mode] > 0]
         beliefs: dict[int, Belief] = {}
-        everyone = len(order) <= self.most_awake
+        everyone = len(order) <= self.max_awake
         for rank, mode in enumerate(order):
-            likely = rank < self.most_awake and own["probabilities"][mode] > self.onset / len(flows)
+            likely = rank < self.max_awake and own["probabilities"][mode] > self.onset / len(flows)
             awake = everyone or likely or mode == 0 or not beliefs
             if not (awake or _hinted(bank.modes[mode].model, frame, own["last"])):
                 continue

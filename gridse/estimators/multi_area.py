@@ -77,7 +77,7 @@ class MultiArea(Estimator):
     """For estimates: the share by which a neighbour's may be off."""
     confirm: Any = None
     """For estimates with imm: {area: {mode: [neighbours that must see that mode too]}}."""
-    longest_silence: int = 60
+    max_silence: int = 60
     """For events: an area reports at least once in so many steps."""
     diagnose: bool = False
     """Note each step's "diagnosis": normal, bad data, grid fault or falsified, and where."""
@@ -95,7 +95,7 @@ class MultiArea(Estimator):
         for setting in ("delay", "seed"):
             self.demand(getattr(self, setting) >= 0, setting, "zero or more")
         self.demand(0 < self.neighbour_uncertainty < np.inf, "neighbour_uncertainty", "positive")
-        self.demand(self.longest_silence >= 1, "longest_silence", "at least 1")
+        self.demand(self.max_silence >= 1, "max_silence", "at least 1")
         self.demand(0 < self.false_alarm < 1, "false_alarm", "between 0 and 1")
         self.demand(not (self.diagnose and self.delay), "delay", "0 for a diagnosis")
         self.demand(isinstance(self.confirm, Mapping | None), "confirm", "a table by area")

@@ -41,7 +41,7 @@ class MultiRate(Estimator):
     """The slow meters by position, name or label. By default those that a plan reads less often
     than others; if there are none, all that are not part of a phasor.
     """
-    rule: Literal["intersection", "bar-shalom-campo"] = "intersection"
+    combine: Literal["intersection", "bar-shalom-campo"] = "intersection"
     criterion: Literal["determinant", "trace"] = "determinant"
     """What the weight of the intersection makes least."""
     between: Literal["propagate", "hold"] = "propagate"
@@ -139,7 +139,7 @@ class MultiRate(Estimator):
         return Gaussian(back @ mean, symmetric(back @ cov @ back.T)), weights[0]
 
     def _weights(self, pair: Pair) -> tuple[float, float]:
-        if self.rule == "bar-shalom-campo":
+        if self.combine == "bar-shalom-campo":
             return 1.0, 1.0
         return (weight := pair.best_weight(self.criterion)), 1 - weight
 

@@ -19,6 +19,7 @@ from gridse.estimators.set_corrections import (
     ROUNDING,
     NoiseBound,
     Region,
+    follow_inputs,
     hold,
     intersect,
     through_gain,
@@ -63,7 +64,7 @@ class SetMembership(Estimator):
     """A fixed Q: one variance, a diagonal or a matrix. By default the model's own."""
     input_bound: Any = None
     """How far unknown inputs go from their usual values: one number, or one for each."""
-    generators: int = 500
+    max_directions: int = 500
     """The most generators that the gain method carries on; fewer are faster and looser."""
 
     def __post_init__(self) -> None:
@@ -71,7 +72,7 @@ class SetMembership(Estimator):
         for setting in ("noise_bound", "process_noise", "input_bound"):
             self.demand(is_size(getattr(self, setting)), setting, "positive")
         self.demand(np.ndim(self.input_bound) < 2, "input_bound", "a number or a list of them")
-        self.demand(self.generators >= 0, "generators", "zero or more")
+        self.demand(self.max_directions >= 0, "max_directions", "zero or more")
 
     def prepare(self, model: Model) -> Model:
         demand_memory(self.name, model)
@@ -108,7 +109,7 @@ class SetMembership(Estimator):
         status, reason = Status.OK, ""
         if not frame.present.any():
             status, reason = Status.PRIOR, "No reading arrived: this is the prediction alone."
-        elif corrected := self._correct(joint, region, frame, remembers):
+        elif corrected := self._explain(joint, region, frame, remembers):
             region = corrected
             if gaps := model.blind_spots(frame):
                 status, reason = Status.PRIOR, f"The bounds rest on the prior in part. {gaps}"
@@ -215,6 +216,15 @@ class SetMembership(Estimator):
             around = around.rounded(np.sqrt(cov.diagonal().clip(0)))
         return region._replace(around=around, cov=cov)
 
+    def _explain(
+        self, joint: Augmented, region: Region, frame: Frame, remembers: bool
+    ) -> Region | None:
+        """The corrected set. Inputs with no stated bound may be wherever the readings put them."""
+        corrected = self._correct(joint, region, frame, remembers)
+        if corrected is None and joint.linear and joint.p and self.input_bound is None:
+            return self._correct(joint, follow_inputs(joint, region, frame), frame, remembers)
+        return corrected
+
     def _correct(
         self, joint: Augmented, region: Region, frame: Frame, remembers: bool, widen: float = 1.0
     ) -> Region | None:
@@ -264,7 +274,7 @@ class SetMembership(Estimator):
             notes["input_bound"] = around.reach()[n:]
         around = BoundedSet(around.generators[:n], around.shape[:n, :n])
         if remembers:
-            around = around.reduced(self.generators)
+            around = around.reduced(self.max_directions)
         return Belief(
             centre[:n],
             cov[:n, :n],

@@ -23,7 +23,7 @@ def design_stabiliser(
     input_variance: Any = None,
     input_memory: float | None = None,
     washout: float | None = None,
-    slack: float = 1.1,
+    margin: float = 1.1,
 ) -> StabiliserDesign:
     """An LQG stabiliser on the SISE estimate, and one with McFarlane-Glover loop shaping.
 
@@ -39,7 +39,7 @@ def design_stabiliser(
     input_variance: of the unknown inputs, as for `SISE`; with a memory, of their change in a step.
     input_memory: the seconds for which they keep their values. By default they may jump at will.
     washout: the seconds in which a steady control fades. By default 5; inf on a `LinearModel`.
-    slack: loop shaping's gamma over the least possible.
+    margin: loop shaping's gamma over the least possible.
     """
     linear = isinstance(source, LinearModel)
     if not linear and (plant is not None or dt is not None):
@@ -58,7 +58,7 @@ def design_stabiliser(
             "input_variance": input_variance,
             "input_memory": input_memory,
             "washout": washout,
-            "slack": slack,
+            "margin": margin,
         }
         return design(problem._replace(**{k: v for k, v in settings.items() if v is not None}))
 

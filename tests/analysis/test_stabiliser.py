@@ -123,7 +123,7 @@ def test_kundurs_areas_calm_down_after_a_fault(changes):
     ("source", "settings", "words"),
     [
         ("threebus", {}, "Did you mean 'three-bus'"),
-        ("three-bus", {"slack": 1}, "slack must be a number above 1"),
+        ("three-bus", {"margin": 1}, "margin must be a number above 1"),
         ("three-bus", {"washout": 0}, "washout must be positive"),
         ("three-bus", {"dt": 0.1}, "go with a LinearModel"),
         ("three-bus", {"state_weight": [1, 2]}, "state_weight must be one number, 7 numbers"),

@@ -55,7 +55,7 @@ def test_a_meter_s_fault_is_named(kind, fault):
     ("line", "name"), [(33, "line 33 out"), (10, "line 10 out or line 13 out")]
 )
 def test_a_radial_line_and_lines_in_series_are_named_while_their_modes_sleep(line, name):
-    imm = gridse.IMM(modes=[{"kind": "line-out", "elements": [10, 13, 33]}], most_awake=3)
+    imm = gridse.IMM(modes=[{"kind": "line-out", "elements": [10, 13, 33]}], max_awake=3)
     _, track = run("case30", imm, changes={f"line.{line}.in_service": False})
     assert events(track) == [name, "back to nominal"]
 

@@ -55,7 +55,7 @@ def test_the_tables_of_the_thesis(table, row):
 def test_bounds_hold_on_a_linear_model(method, corners):
     truth, y = simulate(linear(), 150, corners=corners)
     y[50:55], y[70, 0] = np.nan, np.nan
-    result = track(linear(), y, SetMembership(method=method, generators=40))
+    result = track(linear(), y, SetMembership(method=method, max_directions=40))
     assert holds(result, truth)
     assert np.median(result.bound) < (0.3 if method == "gain" else 0.6)
     assert list(np.flatnonzero(result.status != "ok")) == list(range(50, 55))
@@ -127,7 +127,7 @@ def test_bounds_cover_the_error_of_linearising(method):
     [
         ({"method": "sm3"}, "selective"),
         ({"noise_bound": 0}, "noise_bound must be positive"),
-        ({"generators": -1}, "zero or more"),
+        ({"max_directions": -1}, "zero or more"),
         ({"process_noise": [1, 2, 3]}, "sized for 2 states"),
         ({"method": "trace"}, "Set input_bound"),
         ({"input_bound": [1, 2]}, "has 1 unknown inputs"),
@@ -250,3 +250,18 @@ def test_all_five_estimators_run_in_one_study():
     assert (summary.coverage[summary.estimator == "set-membership"] == 1).all()
     rmse = summary[summary.quantity == "va_degree"].set_index("estimator").rmse
     assert rmse.max() < 1.2 * rmse["wls"]
+
+
+def test_an_input_with_no_stated_bound_may_be_of_any_size():
+    model, inputs = linear(G=[1.0, 0.5]), 1e6 * np.sin(np.arange(40.0))[:, None]
+    truth, y = simulate(model, 40, inputs=inputs)
+    result = track(model, y, "set-membership")
+    assert set(result.status) == {"ok"} and holds(result, truth)
+    assert result.bound[5:].max() < 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_set_that_shrinks_to_nothing_along_one_axis_warns_of_nothing():
+    model = LinearModel(np.diag([0.01, 0.9]), np.eye(2), [0.0, 1e-2], 1e-2)
+    result = track(model, np.zeros((300, 2)), SetMembership(max_directions=40))
+    assert set(result.status) == {"ok"}

@@ -94,7 +94,7 @@ class Events(Alone):
         last, when = sent
         corrected = estimate.notes.get("corrected", True) or estimate.status is Status.RESTARTED
         strayed = (np.abs(now[1] - last[1]) + now[2] > _ROOM * last[2]).any()
-        return bool(corrected or strayed or step - when >= self.settings.longest_silence)
+        return bool(corrected or strayed or step - when >= self.settings.max_silence)
 
     def _at_centre(self, site: Site, estimate: Belief, report: Any) -> Belief:
         if report is None:

@@ -111,12 +111,11 @@ def test_operators_of_voltage_levels_need_no_messages():
     assert track.quantities.area.nunique() == 4
     assert not track.notes["bytes"].any()
     assert trial.coverage(track, "p_mw") > 0.9 and trial.coverage(track) > 0.9
-    # With no help from the others, each operator still improves on its own meters.
-    bus = (trial.scenario.plan.element_type == "bus") & (
-        trial.scenario.plan.measurement_type == "p"
+    # Power at a border is checked by nobody; inside an area, nothing is lost.
+    own, best = (
+        np.linalg.norm(trial.errors(t, "p_mw")[0], axis=0) for t in (track, trial.track("wls"))
     )
-    raw = (trial.series.z - trial.truth.exact)[:, bus]
-    assert np.linalg.norm(trial.errors(track, "p_mw")[0]) < np.linalg.norm(raw)
+    assert np.median(own[best > 1e-6] / best[best > 1e-6]) < 1.1
 
 
 @pytest.mark.parametrize("model", ["terminal", "grid"])

@@ -184,7 +184,7 @@ def _spell(zeros: Complex) -> str:
 
 def refuse_unstable(model: Model, frame: Frame | None = None) -> None:
     """Refuse a model on which classic SISE would be unstable."""
-    if fault := check_model(model, frame).instability:
+    if getattr(model, "inputs", ()) and (fault := check_model(model, frame).instability):
         raise InputError(
             f"sise: the classic form would be unstable on this model, since {fault}. "
             'Use form = "stable", the default, or add meters.'

@@ -27,7 +27,7 @@ def choose_inputs(model: Model, names: Sequence[str] | None, who: str) -> Model:
     if not own:
         raise InputError(
             f"{who} needs a model with unknown inputs, which this {type(model).__name__} does not "
-            "have. Give a LinearModel its G, or choose another estimator, such as iekf."
+            "have. Give a LinearModel its G, or a model of your own its inputs."
         )
     for name in set(names or ()) - set(own):
         raise unknown_name("input", name, own)

@@ -20,7 +20,7 @@ from gridse.estimators.steady_sise import steady_sise
 from gridse.estimators.unscented import unscented
 from gridse.linalg.arrays import Array
 from gridse.linalg.dense import square_root
-from gridse.models.base import Gaussian, Model
+from gridse.models.base import ChoosesInputs, Gaussian, Model
 from gridse.models.linear import LinearModel
 from gridse.models.series import Frame
 
@@ -40,6 +40,7 @@ class SISE(Filter):
     Abooshahab). The classic form has W^-1 = 0 (Kitanidis; Gillijns and De Moor). What E misses
     of the inputs it carries on with no prior until later readings show it, which covers
     rank-deficient feedthrough (Yong, Zhu and Frazzoli), longer delays and missing readings.
+    On a model with no unknown inputs, both forms are the Kalman filter.
     """
 
     name = "sise"
@@ -65,7 +66,9 @@ class SISE(Filter):
         self.demand(self.max_iterations >= 1, "max_iterations", "at least 1")
 
     def prepare(self, model: Model) -> Model:
-        model = choose_inputs(super().prepare(model), self.inputs, self.name)
+        model = super().prepare(model)
+        if self.inputs or isinstance(model, ChoosesInputs):
+            model = choose_inputs(model, self.inputs, self.name)
         if self.form == "classic" and isinstance(model, LinearModel):
             refuse_unstable(model)
         return model
@@ -83,17 +86,41 @@ class SISE(Filter):
             return belief
         cov = gaussian(belief).cov
         size = self._input_covariance(Augmented(model, frame), cov)
-        if (np.abs(check_model(model).zeros) > 1 + 1e-6).any():
+        if model.inputs and (np.abs(check_model(model).zeros) > 1 + 1e-6).any():
             # Until P has grown to match a vague W, the filter would diverge like the classic one.
             with suppress(UnobservableError):
                 cov = cov + self._steady(model, belief, frame, size)["cov"]
         return replace(belief, cov=cov, memory={**belief.memory, "input_variance": size})
 
+    def predict(self, augmented: Augmented, belief: Belief, frame: Frame) -> tuple[Joint, dict]:
+        """The state and the inputs at `frame`, before its readings; and the new memory."""
+        n, p = augmented.n, augmented.p
+        drift, noise, memory = self.motion(augmented.model, belief, frame)
+        mean, cov = gaussian(belief)
+        cov, unseen = memory.pop("unseen", (cov, np.zeros((n, 0))))
+        size = memory.get("input_variance")
+        fresh = square_root(
+            augmented.fresh(self._input_covariance(augmented) if size is None else size)
+        )
+        before = np.concatenate([mean, np.zeros(p)])
+        F = augmented.transition_jacobian(before, frame)
+        if self.linearisation == "unscented":
+            root = np.vstack([square_root(cov), np.zeros((p, n))])
+            line = unscented(lambda x: augmented.transition(x, frame), before, root)
+            moved, cov = line.value, line.cov
+        else:
+            moved, cov = augmented.transition(before[None], frame)[0], F[:, :n] @ cov @ F[:, :n].T
+        drift = np.zeros(n) + drift
+        drift[augmented.held] = 0.0
+        moved[:n] += drift
+        push = np.hstack([F[:, :n] @ unseen, F[:, n:] @ fresh])
+        return Joint(moved, augmented.root(cov + augmented.widen(noise)), push), memory
+
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         if self.steady_state and frame.present.all() and _is_steady(belief):
             return _steady_step(model, belief, frame)
         augmented = Augmented(model, frame)
-        predicted, memory = self._predict(augmented, belief, frame)
+        predicted, memory = self.predict(augmented, belief, frame)
         if not frame.present.any():
             reason = "No reading arrived: this is the prediction alone."
             after = self._belief(augmented.n, predicted, memory)
@@ -120,29 +147,6 @@ class SISE(Filter):
             noise = self.motion(model, belief, frame).noise
             model = LinearModel(model.A, model.C, noise, model.R, G=model.G, D=model.D)
         return vars(steady_sise(model, form=self.form, input_variance=size))
-
-    def _predict(self, augmented: Augmented, belief: Belief, frame: Frame) -> tuple[Joint, dict]:
-        n, p = augmented.n, augmented.p
-        drift, noise, memory = self.motion(augmented.model, belief, frame)
-        mean, cov = gaussian(belief)
-        cov, unseen = memory.pop("unseen", (cov, np.zeros((n, 0))))
-        size = memory.get("input_variance")
-        fresh = square_root(
-            augmented.fresh(self._input_covariance(augmented) if size is None else size)
-        )
-        before = np.concatenate([mean, np.zeros(p)])
-        F = augmented.transition_jacobian(before, frame)
-        if self.linearisation == "unscented":
-            root = np.vstack([square_root(cov), np.zeros((p, n))])
-            line = unscented(lambda x: augmented.transition(x, frame), before, root)
-            moved, cov = line.value, line.cov
-        else:
-            moved, cov = augmented.transition(before[None], frame)[0], F[:, :n] @ cov @ F[:, :n].T
-        drift = np.zeros(n) + drift
-        drift[augmented.held] = 0.0
-        moved[:n] += drift
-        push = np.hstack([F[:, :n] @ unseen, F[:, n:] @ fresh])
-        return Joint(moved, augmented.root(cov + augmented.widen(noise)), push), memory
 
     def _belief(self, n: int, joint: Joint, memory: dict[str, Any]) -> Belief:
         settled = joint.root @ joint.root.T

@@ -244,6 +244,17 @@ def test_nonlinear_states_and_inputs_are_within_their_bands(estimator):
     assert result.inputs_std[:, 0] == pytest.approx(result.std[:, 2])
 
 
+@pytest.mark.parametrize("settings", [{}, {"form": "classic"}, {"linearisation": "unscented"}])
+def test_with_no_inputs_it_is_the_kalman_filter(settings):
+    driven = random_model(3)
+    model, y = LinearModel(driven.A, driven.C, driven.Q, driven.R), simulate(driven)[2]
+    y[5], y[9, 1] = np.nan, np.nan
+    ours, kalman = track(model, y, SISE(**settings)), track(model, y, "ekf")
+    np.testing.assert_allclose(ours.mean, kalman.mean, atol=1e-8)
+    np.testing.assert_allclose(ours.std, kalman.std, atol=1e-8)
+    assert ours.inputs.shape == (len(y), 0)
+
+
 def test_inputs_that_last_are_estimated_better():
     assert swing("sise", [30.0])[1][10:, 2].std() < 0.5 * swing("sise")[1][10:, 2].std()
 
@@ -251,7 +262,7 @@ def test_inputs_that_last_are_estimated_better():
 @pytest.mark.parametrize(
     ("model", "settings", "message"),
     [
-        (LinearModel(0.5, 1, 1, 1), {}, "needs a model with unknown inputs"),
+        (LinearModel(0.5, 1, 1, 1), {"inputs": ["d0"]}, "needs a model with unknown inputs"),
         (with_zero(0.5), {"input_variance": [1, 2]}, "has 1 unknown inputs"),
         (with_zero(0.5), {"input_variance": -1}, "must be positive"),
         (with_zero(0.5), {"input_variance": "big"}, "must be positive"),

@@ -16,14 +16,16 @@ voltage set points alone.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridse.estimators.base import Belief
 from gridse.estimators.innovations import DenseTest
+from gridse.estimators.inputs import Augmented
 from gridse.estimators.kalman import KalmanFilter, gaussian
 from gridse.estimators.residuals import GridTest, Residuals, Test
+from gridse.estimators.sise import SISE
 from gridse.estimators.suspects import Suspects, find_suspects, residual_limit
 from gridse.linalg.arrays import Array, Mask
 from gridse.linalg.dense import square_root
@@ -52,8 +54,19 @@ class _Tests(NamedTuple):
     whole: Test
 
 
+def predicts(estimator: Any, model: Model) -> bool:
+    """Whether an estimator's prediction is one dense Gaussian, to test the readings against.
+
+    Over load profiles the readings are redundant, and SISE is screened by them alone.
+    """
+    if isinstance(estimator, SISE):
+        return estimator.form == "stable" and not isinstance(model, TrackingModel)
+    plain = isinstance(estimator, KalmanFilter) and not hasattr(estimator, "modes")
+    return plain and not estimator.is_sparse(model)
+
+
 def screen_prediction(
-    estimator: KalmanFilter,
+    estimator: KalmanFilter | SISE,
     model: Model,
     belief: Belief,
     frame: Frame,
@@ -137,13 +150,18 @@ def _alone(test: Test, z: Array, std: Array, now: Residuals, limit: Array, allow
         now = test.examine(z, std, out)
 
 
-def _tests(estimator: KalmanFilter, model: Model, belief: Belief, frame: Frame) -> _Tests:
+def _tests(estimator: KalmanFilter | SISE, model: Model, belief: Belief, frame: Frame) -> _Tests:
     # Process noise must not learn from the readings on trial, nor grow to meet them.
     if estimator.process_noise is None and model.process_noise(belief.mean, frame) is None:
         known = frame.without(frame.present)
     else:
         expected = model.measure(model.transition(belief.mean[None], frame), frame)[0]
         known = replace(frame, z=np.where(frame.present, expected, np.nan))
+    if isinstance(estimator, SISE):
+        augmented = Augmented(model, frame)
+        joint = estimator.predict(augmented, belief, known)[0]
+        whole = DenseTest(augmented, frame, joint.mean, np.hstack([joint.root, joint.push]))
+        return _Tests(DenseTest(augmented, frame, joint.mean), whole, whole)
     mean, cov = gaussian(KalmanFilter.predict(estimator, model, belief, known))
     if not isinstance(model, TrackingModel):
         whole = DenseTest(model, frame, mean, square_root(cov))

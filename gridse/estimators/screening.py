@@ -9,8 +9,7 @@ from gridse.errors import unknown_name
 from gridse.estimators import driver
 from gridse.estimators.base import Belief, Estimator
 from gridse.estimators.innovations import DenseTest
-from gridse.estimators.kalman import KalmanFilter
-from gridse.estimators.prediction_screen import screen_prediction
+from gridse.estimators.prediction_screen import predicts, screen_prediction
 from gridse.estimators.registry import EstimatorLike, name_of, resolve
 from gridse.estimators.residuals import GridTest, Residuals, Test, judge, misses, reads_voltage
 from gridse.estimators.suspects import Suspects, chi_squared_limit, find_suspects, residual_limit
@@ -88,8 +87,8 @@ class Screened(Estimator):
         return self.estimator.start(model, frame)
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
-        inner, after, memory, predicts = self.estimator, None, {}, self._predicts(model)
-        if predicts:
+        inner, after, memory = self.estimator, None, {}
+        if ahead := predicts(inner, model):
             doubts = belief.memory.get(_MEMORY, np.zeros(len(frame.z)))
             first, suspects, memory[_MEMORY] = screen_prediction(
                 inner, model, belief, frame, doubts, self.false_alarm, self.bad_data == "reject"
@@ -101,7 +100,7 @@ class Screened(Estimator):
             after = inner.step(model, belief, frame)
             notes = self._screen(DenseTest(model, frame, after.mean), frame)
         if self.bad_data == "reject" and notes["suspects"]:
-            kept = frame.without(notes["rejected"]) if predicts else _cleaned(model, frame, notes)
+            kept = frame.without(notes["rejected"]) if ahead else _cleaned(model, frame, notes)
             after = inner.step(model, belief, kept)
         elif after is None:
             after = inner.step(model, belief, frame)
@@ -111,7 +110,7 @@ class Screened(Estimator):
         self, model: Model, series: Series, belief: Belief | None, uncertainty: bool
     ) -> Track | None:
         """On a grid, test all the steps at once, where the inner estimator takes them so."""
-        whole = hasattr(self.estimator, "run") and not self._predicts(model)
+        whole = hasattr(self.estimator, "run") and not predicts(self.estimator, model)
         if not whole or not isinstance(model, TrackingModel):
             return None
         inner, test, z, std = self.estimator, GridTest(model), series.z, series.std
@@ -131,12 +130,6 @@ class Screened(Estimator):
             kept = _cleaned(model, series, notes) if self.bad_data == "reject" else series
             track = driver.run(model, kept, inner, belief, uncertainty=uncertainty)
         return replace(track, notes={**track.notes, **notes})
-
-    def _predicts(self, model: Model) -> bool:
-        """Whether the inner estimator's prediction is one dense Gaussian, not a choice of modes."""
-        inner = self.estimator
-        plain = isinstance(inner, KalmanFilter) and not hasattr(inner, "modes")
-        return plain and not inner.is_sparse(model)
 
     def _from_track(self, test: GridTest, series: Series, track: Track) -> Residuals:
         """The residuals of a WLS run; without its fitted values, of the steps that need them."""

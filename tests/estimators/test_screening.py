@@ -284,3 +284,14 @@ def test_wrong_settings_are_refused_by_name():
         screened("wls", "rejct")
     with pytest.raises(gridse.InputError, match="false_alarm must be between 0 and 1"):
         screened("wls", "flag", 5)
+
+
+def test_sise_is_screened_against_its_prediction_where_the_readings_check_nothing():
+    study = gridse.Study(grid="kundur", transient={"model": "grid", "pmus": [5, 9]}, steps=30)
+    scenario = study.scenario()
+    series = scenario.series(scenario.truth(0, 30), 0)
+    wrong = meter(scenario, "v", "bus", 5)
+    notes = run(scenario.model, with_errors(series, 20, wrong, 20), "sise").notes
+    assert np.isfinite(notes["chi_squared_limit"]).all()
+    assert notes["bad_data"][20] and notes["rejected"][20, wrong]
+    assert notes["rejected"].sum() <= 2

@@ -11,6 +11,8 @@ from gridse.linalg.arrays import Array
 from gridse.linalg.dense import spread, symmetric
 
 _PROBES = 16
+_TINY = 1e-120
+"""The least size to divide by. A state with no noise of its own decays until squares underflow."""
 MARGIN = 2.0
 """The linearisation error allowed for, over the largest that was met."""
 
@@ -56,7 +58,7 @@ class BoundedSet(NamedTuple):
 
     def rounded(self, scale: Array) -> "BoundedSet":
         """An ellipsoid that holds this set: the sum that is least in trace, in units of `scale`."""
-        weights = 1 / np.where(scale > 0, scale, np.inf) ** 2
+        weights = 1 / np.where(scale > 0, scale.clip(_TINY), np.inf) ** 2
         lengths = np.sqrt(weights @ self.generators**2)
         size = np.sqrt(max(weights @ self.shape.diagonal(), 0.0))
         shape = (self.generators / np.where(lengths > 0, lengths, np.inf)) @ self.generators.T
@@ -74,7 +76,7 @@ class BoundedSet(NamedTuple):
         if not (most := most * 3 // 4):
             return self.rounded(scale)
         scaled = Z / np.where(scale > 0, scale, np.inf)[:, None]
-        lengths = np.linalg.norm(scaled, axis=0).clip(1e-300)
+        lengths = np.linalg.norm(scaled, axis=0).clip(_TINY)
         order = np.argsort(-lengths, kind="stable")
         Z, lengths, units = Z[:, order], lengths[order], (scaled / lengths)[:, order]
         rough = units.astype(np.float32)

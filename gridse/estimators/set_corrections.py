@@ -10,7 +10,7 @@ from gridse.errors import ConvergenceError
 from gridse.estimators.bounded_sets import BoundedSet, linearisation_error
 from gridse.estimators.correction import Whitener, reading_noise
 from gridse.estimators.ellipsoids import Intersection
-from gridse.estimators.input_update import Joint, fit_readings
+from gridse.estimators.input_update import RANK_TOLERANCE, Joint, fit_readings
 from gridse.estimators.inputs import Augmented
 from gridse.estimators.strips import Strips
 from gridse.linalg.arrays import Array, Mask
@@ -102,6 +102,15 @@ def through_gain(
     if (np.abs(tests @ innovation) > allowed + ROUNDING * np.abs(innovation).max()).any():
         return None
     return region._replace(whole_set=prior.whole_set and whole, strips=Strips(H, residual, limits))
+
+
+def follow_inputs(model: Augmented, prior: Region, frame: Frame) -> Region:
+    """The predicted set of a linear model, moved by the inputs that best explain the readings."""
+    _, H, innovation, _ = _innovation(model, prior, frame, NoiseBound(1.0, True))
+    push = model.transition_jacobian(prior.centre, frame)[:, model.n :]
+    effect = H @ push
+    effect[np.abs(effect) <= RANK_TOLERANCE * (np.abs(H) @ np.abs(push))] = 0.0
+    return prior._replace(centre=prior.centre + push @ np.linalg.lstsq(effect, innovation)[0])
 
 
 def _conflict(H: Array, K: Array, residual: Array, limits: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from gridse.errors import InputError, UnobservableError
 from gridse.linalg.arrays import Array, Complex, Indices, Mask
 from gridse.machines import probe as meter
-from gridse.machines.equations import DELTA, SPEED, WIDTH, at_rest
+from gridse.machines.equations import DELTA, FIELD, FIELD_SET, SPEED, WIDTH, at_rest
 from gridse.machines.integration import advance_alone, terminals
 from gridse.machines.probe import Probe
 from gridse.machines.stages import Phasors, stable_step, substeps
@@ -24,6 +24,8 @@ _SPENT = 1e8
 _UNSEEN_VOLTAGE = 0.2
 """How fast a voltage that is not read may wander, per root second."""
 _SURPRISING = 4.0**2
+_REGULATOR_DOUBT = 0.01
+"""How far off the voltage error that an exciter acts on may be, through its setpoint and noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +127,7 @@ class TerminalModel(RotorModel):
         shock = self._surprise(y[:3], frame, unseen)
         noise = (roots.T @ roots) * self._same_machine
         own = self.own_noise(start, y[0], shock, frame.dt)
+        own[:, FIELD] += self._doubt_at_limit(y[0])
         noise.flat[:: len(noise) + 1] += self.as_state(own, np.repeat(shock + unseen, 2))
         return noise
 
@@ -178,6 +181,21 @@ class TerminalModel(RotorModel):
         excess = ((frame.z[m] - predicted[0, m]) ** 2 - _SURPRISING * noise) * unit**2
         excess = np.fmax(excess - _SURPRISING * (unseen[owner] + 1e-3**2), 0.0)
         return np.minimum(np.bincount(owner, excess, len(p)), 1.0)
+
+    def _doubt_at_limit(self, y: Array) -> Array:
+        """(g,) the variance of field voltages that a row has at a limit, but only just.
+
+        A tangent is flat there, and would make a filter sure of what noise alone may have caused.
+        """
+        p, at = self.machines, len(self.chosen) * WIDTH
+        field, low, high = y[FIELD:at:WIDTH], p["exc_min_pu"], p["exc_max_pu"]
+        variance = np.zeros(len(p))
+        if (held := p["excited"] & ((field <= low) | (field >= high))).any():
+            gain, error = p["exc_k"][held], y[FIELD_SET:at:WIDTH] - np.abs(y[at:].view(complex))
+            pressed = (error[held] - field[held] / gain) / (3 * _REGULATOR_DOUBT)
+            spread = np.minimum(gain * _REGULATOR_DOUBT, (high - low)[held] / 4)
+            variance[held] = spread**2 * np.exp(-(pressed**2))
+        return variance
 
     def _at_rest(self, z: Array, dt: float) -> tuple[Array, Mask]:
         """The state one step before the readings z, and the machines where it is a guess."""

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from gridse.estimators.ekf import IEKF
 from gridse.machines.events import Fault
 from gridse.machines.simulation import simulate
 from gridse.machines.system import System
@@ -55,6 +56,18 @@ def test_rotor_angles_are_within_a_degree(name, whole, estimator):
     error = value - peer.run(name).delta_degree
     assert np.sqrt(np.mean(error**2, axis=0)).max() < 0.6
     assert np.mean(np.abs(error) < 1.96 * deviation) > 0.9
+
+
+def test_an_exciter_that_noise_drives_to_its_ceiling_does_not_mislead_the_smoother():
+    theirs, (meters, z, std) = peer.run("k2a"), peer.readings("k2a")
+    model, series = TerminalModel(tops_system("k2a"), meters), Series.of(z, std, theirs.time)
+    filtered, smoothed = (
+        columns(estimated(model, series, IEKF(smooth=smooth)), "delta_degree")[0]
+        - theirs.delta_degree
+        for smooth in (False, True)
+    )
+    assert np.mean(smoothed**2) < np.mean(filtered**2)
+    assert np.abs(smoothed).max() < 1.5
 
 
 def test_another_machine_model_than_the_truths_still_does():

@@ -59,7 +59,10 @@ def place(
         **options,
     )
     placed.save(out, overwrite=overwrite)
-    print(f"{_headline(placed)}\nPlan: {out} ({len(placed.plan):,} meters)", flush=True)
+    print(_headline(placed))
+    if placed.method == "cover" and placed.sites and zero_injection == "auto":
+        print("This relies on the buses that draw no power; --zero-injection none does without.")
+    print(f"Plan: {out} ({len(placed.plan):,} meters)", flush=True)
     try:
         _print_errors(placed)
     except InputError as error:  # Too large a grid to rank sites on still has its cover.
@@ -82,7 +85,7 @@ def _headline(placed: "Placement") -> str:
     if placed.method == "cover":
         return (
             "0 PMUs: the existing meters already make the grid observable. "
-            "For a cover by PMUs alone, pass --meters none."
+            "For a cover by PMUs alone, pass --meters none --zero-injection none."
         )
     return "0 PMUs: the plan has the existing meters alone."
 

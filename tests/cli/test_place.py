@@ -27,6 +27,8 @@ def test_the_plan_is_written_with_its_plot_and_is_not_replaced_unasked(gridse, t
 
 def test_enough_meters_and_too_few_are_both_explained(gridse):
     assert "--meters none" in gridse("place case9 --method cover --set steps=8").output
+    leaning = gridse("place case9 --method cover --meters none --set steps=8 --overwrite")
+    assert "2 PMUs by cover" in leaning.output and "--zero-injection none" in leaning.output
     few = gridse("place case9 --pmus 1 --meters none --set steps=8 --overwrite")
     assert few.exit_code == 0 and "--method cover finds how many" in few.output
 

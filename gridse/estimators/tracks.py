@@ -111,6 +111,9 @@ class Recorder:
     def track(self, last: Belief | None) -> Track:
         """All that was kept."""
         arrays: dict[str, Any] = {"std": None, "value_std": None, **self._arrays}
+        if self._uncertainty and np.isnan(arrays["value"]).all():
+            # No step has an estimate, but tables keep their columns of deviations.
+            arrays.update(std=arrays["mean"].copy(), value_std=arrays["value"].copy())
         return Track(
             **arrays,
             quantities=self._model.quantities,

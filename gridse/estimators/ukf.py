@@ -84,7 +84,11 @@ class UKF(KalmanFilter):
             moved = 0.0 if narrow is None else np.square(narrow.T @ (shift - before)).mean()
             around, narrow = correction.posterior_root(), correction.factor
             if bent < 0.1 * len(variances) and moved < 9 and not outside:
-                break
+                # Points on either side of a turn of an angle may lie on a line that is wrong.
+                on_line = line.value + slope @ (shift - before)
+                astray = whiten(read((mean + root @ shift)[None])[0] - on_line)
+                if astray @ astray < len(variances):
+                    break
         fit = correction.log_likelihood(shift, innovation - correction.slope @ shift, whiten)
         x, notes = mean + root @ shift, {"iterations": iteration}
         return Belief(x, around @ around.T, belief.memory, log_likelihood=fit, notes=notes)

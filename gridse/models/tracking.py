@@ -30,6 +30,8 @@ _MOST_PU = 3.0
 """Readings that only fit a higher voltage are nothing for a filter to remember."""
 _WIDE = 3.0
 """A prior this many times the states' `scale` says next to nothing."""
+_PINNED = 1e-4
+"""The deviation in radians that holds an angle on which no reading depends."""
 
 
 class TrackingModel(GridParameters, Model):
@@ -153,7 +155,11 @@ class TrackingModel(GridParameters, Model):
 
     def fit_near(self, z: Array, std: Array, near: Array, tolerance: float = 1e-8) -> Fit:
         """The states, from readings (T, m) and a wide prior about `near` that fills any gaps."""
-        fit = self._state_fitter.solve(*_with_prior(z, std, near, self.width), tolerance=tolerance)
+        unread = self._unread_angles(z)
+        width = np.where(unread, _PINNED, self.width)
+        fit = self._state_fitter.solve(*_with_prior(z, std, near, width), tolerance=tolerance)
+        assert fit.std is not None
+        np.copyto(fit.std, self.width, where=unread & fit.converged[:, None])
         absurd = np.abs(fit.voltage[:, self.ports.circuit.slack]).max(axis=1) > _MOST_PU
         fit.voltage[absurd] = fit.value[absurd] = np.nan
         angles = self.state_kind == "va"
@@ -220,6 +226,22 @@ class TrackingModel(GridParameters, Model):
     @cached_property
     def _prior_fitter(self) -> Fitter:
         return Fitter(self.ports, self._state_fitter.meters, self.reported)
+
+    def _unread_angles(self, z: Array) -> Mask:
+        """(T, n): the one angle of each island that is a state, at steps when none is read there.
+
+        Only the wide prior would keep such an island from turning, and rounding swamps that.
+        """
+        ports, meters = self.ports, self.readout.channels
+        island = ports.circuit.island[ports.host]
+        states = np.where(self.state_kind == "va", island[self.state_node], -1)
+        alone = (states >= 0) & (np.bincount(states + 1)[states + 1] == 1)
+        unread = np.zeros((len(z), len(states)), dtype=bool)
+        angles = self.meters.measurement_type.isin(["va", "ia"]).to_numpy()[meters.column]
+        for state in np.flatnonzero(alone):
+            there = angles & (island[ports.home[meters.port]] == states[state])
+            unread[:, state] = np.isnan(z[:, meters.column[there]]).all(axis=1)
+        return unread
 
     def _fit_one(self, frame: Frame, near: Array) -> Fit:
         fit = self.fit_near(frame.z[None], frame.std[None], near)

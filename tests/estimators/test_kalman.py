@@ -129,6 +129,12 @@ def test_masked_readings_dates_and_a_deviation_for_each_step_are_understood():
     np.testing.assert_array_equal(gridse.track(Timed(), masked, std=std, time=dates).cov, plain.cov)
 
 
+def test_a_run_with_no_estimate_still_has_its_deviations():
+    track = gridse.track(*linear_case(2), "wls")
+    assert set(track.status) == {"unobservable"}
+    assert np.isnan(track.std).all() and np.isnan(track.value_std).all()
+
+
 class Flat(Pendulum):
     def process_noise(self, x, frame):
         return np.array([0.1, 0.2])

@@ -12,6 +12,7 @@ from gridse.estimators.innovations import DenseTest
 from gridse.estimators.prediction_screen import predicts, screen_prediction
 from gridse.estimators.registry import EstimatorLike, name_of, resolve
 from gridse.estimators.residuals import GridTest, Residuals, Test, judge, misses, reads_voltage
+from gridse.estimators.side_by_side import step_of
 from gridse.estimators.suspects import Suspects, chi_squared_limit, find_suspects, residual_limit
 from gridse.estimators.tracks import Track
 from gridse.estimators.wls import WLS
@@ -88,6 +89,7 @@ class Screened(Estimator):
 
     def step(self, model: Model, belief: Belief, frame: Frame) -> Belief:
         inner, after, memory = self.estimator, None, {}
+        step = step_of(inner, model)
         if ahead := predicts(inner, model):
             doubts = belief.memory.get(_MEMORY, np.zeros(len(frame.z)))
             first, suspects, memory[_MEMORY] = screen_prediction(
@@ -97,13 +99,13 @@ class Screened(Estimator):
         elif isinstance(model, TrackingModel):
             notes = self._screen(GridTest(model), frame)
         else:
-            after = inner.step(model, belief, frame)
+            after = step(model, belief, frame)
             notes = self._screen(DenseTest(model, frame, after.mean), frame)
         if self.bad_data == "reject" and notes["suspects"]:
             kept = frame.without(notes["rejected"]) if ahead else _cleaned(model, frame, notes)
-            after = inner.step(model, belief, kept)
+            after = step(model, belief, kept)
         elif after is None:
-            after = inner.step(model, belief, frame)
+            after = step(model, belief, frame)
         return replace(after, memory={**after.memory, **memory}, notes={**after.notes, **notes})
 
     def run(

@@ -113,6 +113,8 @@ class Findings:
                 f"The chi-squared test fails at {failed:,} of {counted(tested, 'step')}; "
                 f"chance alone would explain about {rate * tested:.1f}."
             )
+            if untested := len(steps) - tested:
+                test += f" {counted(untested, 'other step')} had too few readings to test."
         if (suspects := meters.label[meters.suspect]).empty:
             lines = [f"{test} No meter is suspect."]
         else:

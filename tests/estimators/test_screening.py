@@ -295,3 +295,23 @@ def test_sise_is_screened_against_its_prediction_where_the_readings_check_nothin
     assert np.isfinite(notes["chi_squared_limit"]).all()
     assert notes["bad_data"][20] and notes["rejected"][20, wrong]
     assert notes["rejected"].sum() <= 2
+
+
+@pytest.mark.parametrize("name", ["iekf", "ukf", "sise"])
+def test_flagging_leaves_machines_side_by_side_as_they_are(name):
+    scenario = gridse.Study(grid="wscc9", transient={}, steps=10).scenario()
+    series = scenario.series(scenario.truth(0, 10), 0)
+    flagged, plain = (run(scenario.model, series, name, how) for how in ("flag", "off"))
+    np.testing.assert_array_equal(flagged.value, plain.value)
+
+
+def test_steps_that_could_not_be_tested_are_counted(tmp_path):
+    scenario, _, series = simulated("case14", "scada", 4)
+    table = scenario.plan.iloc[np.tile(np.arange(len(scenario.plan)), 4)].assign(
+        time=np.arange(4).repeat(len(scenario.plan)),
+        value=np.vstack([series.z[:3], np.nan * series.z[3]]).ravel(),
+        std_dev=series.std.ravel(),
+    )
+    columns = ["time", "measurement_type", "element_type", "element", "side", "value", "std_dev"]
+    gridse.estimate("case14", table[columns], "wls").report(tmp_path / "page.html")
+    assert "1 other step had too few readings" in (tmp_path / "page.html").read_text()

@@ -25,7 +25,9 @@ from gridse.models.terminal import TerminalModel
 
 _MOST_MODES = 2000
 _SURPRISE = 4.5
-"""A residual this many times its usual size wakes every mode."""
+"""A residual this many times its usual size wakes the sleeping modes."""
+_EXPLAINED = 0.05
+"""No more are woken once a mode leaves only this share of the surprise."""
 _FORGETTING = 0.03
 _WORTH_REPORTING = 1e-4
 
@@ -172,24 +174,41 @@ class IMM(KalmanFilter):
         chances = flows.sum(axis=0)
         order = [int(mode) for mode in np.argsort(-chances, kind="stable") if chances[mode] > 0]
         beliefs: dict[int, Belief] = {}
-        everyone = len(order) <= self.max_awake
-        for rank, mode in enumerate(order):
-            likely = rank < self.max_awake and own["probabilities"][mode] > self.onset / len(flows)
-            awake = everyone or likely or mode == 0 or not beliefs
-            if not (awake or _hinted(bank.modes[mode].model, frame, own["last"])):
-                continue
+        surprise, asleep = None, []
+
+        def run(mode: int) -> tuple[Belief, Belief] | None:
             try:
                 predicted, after = self._run_mode(bank, mode, own, flows[:, mode], frame)
             except STEP_ERRORS:
-                everyone = everyone or not beliefs
-                continue
-            if not beliefs and not everyone:
+                return None
+            if bank.modes[mode].admits(after.mean, frame):
+                beliefs[mode] = after
+            return predicted, after
+
+        everyone, usual = len(order) <= self.max_awake, own["misfit"]
+        for rank, mode in enumerate(order):
+            likely = rank < self.max_awake and own["probabilities"][mode] > self.onset / len(flows)
+            first = not beliefs
+            awake = everyone or likely or mode == 0 or first
+            if not (awake or _hinted(bank.modes[mode].model, frame, own["last"])):
+                asleep.append(mode)
+            elif (both := run(mode)) is None:
+                everyone = everyone or first
+            elif first and not everyone:
                 # A machine on its own widens Q at a surprise, which leaves no residual.
                 model = bank.model(mode)
                 alone = isinstance(getattr(model, "nominal", model), TerminalModel)
-                everyone = _surprised(model, predicted if alone else after, own, frame)
-            if bank.modes[mode].admits(after.mean, frame):
-                beliefs[mode] = after
+                surprise, own["misfit"] = _surprise(model, both[0 if alone else 1], usual, frame)
+        if surprise is None or not surprise.any():
+            return beliefs
+        for batch in _nearest_first(bank, asleep, surprise, 2 * self.max_awake):
+            for mode in batch:
+                run(mode)
+            if beliefs:
+                best = max(beliefs, key=lambda mode: beliefs[mode].log_likelihood)
+                left = _surprise(bank.model(best), beliefs[best], usual, frame)[0]
+                if left.sum() <= _EXPLAINED * surprise.sum():
+                    break
         return beliefs
 
     def _run_mode(
@@ -266,17 +285,25 @@ def _hinted(model: Model, frame: Frame, last: Array) -> bool:
     return meter is not None and frame.z[meter] == last[meter]
 
 
-def _surprised(model: Model, belief: Belief, own: dict[str, Any], frame: Frame) -> bool:
-    """Whether a residual is far above its usual size, which is brought up to date."""
+def _surprise(model: Model, belief: Belief, usual: Array, frame: Frame) -> tuple[Array, Array]:
+    """Each squared residual over its `usual` size where it is far above, and the new usual size."""
     noise = model.measurement_noise(belief.mean, frame)
     variance = noise if noise.ndim == 1 else noise.diagonal()
     with np.errstate(divide="ignore", invalid="ignore"):
         misfit = (frame.z - model.measure(belief.mean[None], frame)[0]) ** 2 / variance
-    usual = own["misfit"]
     misfit = np.where(np.isfinite(misfit), misfit, usual)
     limit = _SURPRISE**2 * np.maximum(usual, 0.01)
-    own["misfit"] = usual + _FORGETTING * (np.minimum(misfit, limit) - usual)
-    return bool((misfit > limit).any())
+    learnt = usual + _FORGETTING * (np.minimum(misfit, limit) - usual)
+    return np.where(misfit > limit, misfit / limit, 0.0), learnt
+
+
+def _nearest_first(bank: Bank, modes: list[int], surprise: Array, size: int) -> list[list[int]]:
+    """The modes in batches: changes to a grid by the surprise around them, all others at once."""
+    models = {mode: bank.modes[mode].model for mode in modes}
+    near = {i: surprise[m.nearby].sum() for i, m in models.items() if isinstance(m, Rewired)}
+    ranked = sorted(near, key=lambda mode: -near[mode])
+    first = [mode for mode in modes if mode not in near] + ranked[:size]
+    return [first, *(ranked[start : start + size] for start in range(size, len(ranked), size))]
 
 
 def _outputs(

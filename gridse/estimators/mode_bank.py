@@ -44,7 +44,8 @@ class Bank:
     def fill(self, mode: int, prior: Gaussian, frame: Frame) -> Gaussian:
         """What is known of a mode's states when no other mode can tell; `prior` is the first's."""
         model, own, usual = self.model(mode), self.states(mode), self.states(0)
-        added = tuple(name for name in own if name not in set(usual)) if own != usual else ()
+        known = set(usual)
+        added = tuple(name for name in own if name not in known)
         blank = Gaussian(np.zeros(len(own)), np.zeros((len(own),) * 2))
         if hasattr(model, "added_prior"):
             blank = overlaid(model.added_prior(prior.mean, frame), added, own, blank)

@@ -15,7 +15,7 @@ from gridse.models.modes import Mode, Variant
 from gridse.models.parameters import flattened
 from gridse.models.series import Frame
 from gridse.models.tracking import TrackingModel
-from gridse.network.grid import CONSUMPTION, Grid
+from gridse.network.grid import CONSUMPTION, SIDES, Grid
 
 Changes = Mapping[tuple[str, int, str], Any]
 
@@ -141,6 +141,22 @@ class Rewired(Variant):
         now, before = np.abs([frame.z[self._cut_off], last[self._cut_off]])
         noise = _ZERO * frame.std[self._cut_off]
         return not (now > noise).any() and bool((before - now > noise).any())
+
+    @cached_property
+    def nearby(self) -> Mask:
+        """The meters at the changed elements' buses, and on the branches that end there."""
+        net, meters, buses = self.nominal.grid.net, self.nominal.meters, []
+        for table, element, _ in self.changes:
+            rows = net[table]
+            buses += [rows.at[element, name] for name in rows.columns if name.endswith("bus")]
+            buses += [element] * (table == "bus")
+        kinds, elements = meters.element_type.to_numpy(), meters.element.to_numpy()
+        near = (kinds == "bus") & np.isin(elements, buses)
+        for table, sides in SIDES.items():
+            ends = np.array([net[table][f"{side}_bus"] for side in sides])
+            there = net[table].index[np.isin(ends, buses).any(axis=0)]
+            near |= (kinds == table) & np.isin(elements, there)
+        return near
 
     def prior(self, frame: Frame) -> Gaussian:
         return self.inner.prior(self._cut(frame))

@@ -32,7 +32,7 @@ def modes_of(model: Model, sources: Any, meters: int) -> list[Mode]:
     """The nominal mode, then the others; by default each line out, or else each meter biased."""
     if sources is None:
         lines = isinstance(model, TrackingModel) and grid_modes.lines_out(model)
-        sources = lines or "biased-meter"
+        sources = "line-out" if lines else "biased-meter"
     if isinstance(sources, Mapping) and not sources.keys() & {"kind", "name"}:
         sources = [{"name": name, "model": source} for name, source in sources.items()]
     modes = [Mode(NOMINAL, model)]

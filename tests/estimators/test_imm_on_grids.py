@@ -7,6 +7,7 @@ import gridse
 from benchmarks import line_outages
 from benchmarks._common import simulated
 from gridse.estimators import driver
+from gridse.network.grid import Grid
 
 METER = "p at line 3 (from)"
 
@@ -58,6 +59,19 @@ def test_a_radial_line_and_lines_in_series_are_named_while_their_modes_sleep(lin
     imm = gridse.IMM(modes=[{"kind": "line-out", "elements": [10, 13, 33]}], max_awake=3)
     _, track = run("case30", imm, changes={f"line.{line}.in_service": False})
     assert events(track) == [name, "back to nominal"]
+
+
+def test_an_outage_builds_only_the_grids_of_lines_near_it(monkeypatch):
+    scenario, truth = simulated(
+        "case30", 16, truth={"events": {"step": 12, "changes": {"line.30.in_service": False}}}
+    )
+    series, built, changed = scenario.series(truth, 0), [], Grid.changed
+    monkeypatch.setattr(Grid, "changed", lambda *given: built.append(given) or changed(*given))
+    imm = gridse.IMM(max_awake=3)
+    model = imm.prepare(scenario.model)
+    assert not built
+    assert events(driver.run(model, series, imm)) == ["line 30 out"]
+    assert len(built) < 10
 
 
 def test_every_line_is_named_within_three_steps_with_impedances_off():

@@ -1,5 +1,6 @@
 """Machines going through faults, trips and load steps."""
 
+import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,12 +10,13 @@ import pandas as pd
 from gridse.errors import InputError
 from gridse.linalg.arrays import Array
 from gridse.machines.cut import cut
-from gridse.machines.equations import DELTA, SIGNALS
+from gridse.machines.equations import DELTA, FIELD, SIGNALS
 from gridse.machines.flows import GridQuantities
 from gridse.machines.pmus import pmu_plan
 from gridse.machines.probe import Probe
 from gridse.machines.simulation import simulate
 from gridse.machines.stages import Timeline
+from gridse.machines.system import System
 from gridse.measurements.meters import Measurements
 from gridse.models.base import QUANTITY_KEY
 from gridse.network.grid import Grid
@@ -46,7 +48,8 @@ class TransientScenario(Scenario):
             plan = load_plan(study.meters, system.grid, options)
         model = settings.model_of(system, plan)
         self.settings, self.system, true = settings, system, system.changed(settings.truth)
-        self.true_system = true.changed(study.truth.true_values(true.parameters, study.seed))
+        true = true.changed(study.truth.true_values(true.parameters, study.seed))
+        self.true_system = _with_field_reserve(true, system)
         Timeline(self.true_system, cut(self.true_system), settings.events)  # Checks the events.
         steps = study.steps or max(round(settings.duration * settings.rate), 2)
         time = pd.Index(np.arange(steps) / settings.rate)
@@ -75,6 +78,27 @@ class TransientScenario(Scenario):
         values = np.hstack([run.signals.reshape(len(of_grid), -1), of_grid])
         wanted = names.get_indexer(pd.MultiIndex.from_frame(self.quantities[QUANTITY_KEY]))
         return values[:, wanted], Probe.of(system, self.plan).read(run.phasors)
+
+
+def _with_field_reserve(true: System, stated: System) -> System:
+    """The true system, able to rest: other reactances may need more field than the stated ceiling.
+
+    Such a machine gets the reserve that its data give it, unless the truth sets the ceiling itself.
+    """
+    ceiling, needed = stated.machines["exc_max_pu"], true.rest[:, FIELD]
+    reserve = ceiling - stated.rest[:, FIELD]
+    short = true.machines["excited"].astype(bool) & (needed > ceiling) & (reserve >= 0)
+    raised = {}
+    for m in np.flatnonzero(short & (true.machines["exc_max_pu"] == ceiling)):
+        name, value = f"machine.{true.table.index[m]}.exc_max_pu", needed[m] + reserve[m]
+        raised[name] = float(value)
+        warnings.warn(
+            f"With its true data, machine {true.table.index[m]} needs a field voltage of "
+            f"{needed[m]:.2f} pu, above its ceiling of {ceiling[m]:g}. The true {name} is taken "
+            f"as {value:.2f}, which keeps the stated reserve.",
+            stacklevel=2,
+        )
+    return true.changed(raised)
 
 
 def _check(study: "Study", settings: Transient) -> None:

@@ -71,3 +71,11 @@ def test_a_study_cut_short_of_its_events_runs_with_a_warning():
     )
     with pytest.warns(UserWarning, match="step 5 comes after the study's 2 steps"):
         study.scenario()
+
+
+def test_true_reactances_that_need_more_field_keep_the_exciter_s_reserve():
+    study = gridse.Study.load(STUDIES / "parameter-error.toml").but(seed=11, steps=3)
+    with pytest.warns(UserWarning, match="true machine.1.exc_max_pu is taken as 3.4"):
+        scenario = study.scenario()
+    assert np.isfinite(scenario.truth(0, 3).value).all()
+    assert scenario.system.table.exc_max_pu[1] == 3

@@ -167,6 +167,12 @@ class IMM(KalmanFilter):
             notes=notes([mode.name for mode in bank.modes], probabilities, before, decision),
         )
 
+    def changed_grid(self, model: Model, belief: Belief, frame: Frame) -> Rewired | None:
+        """The likeliest mode's model, if that is a changed grid."""
+        leader = int(belief.memory[self.name]["probabilities"].argmax())
+        own = _modes(model, frame).bank.modes[leader].model
+        return own if isinstance(own, Rewired) and belief.status.usable else None
+
     def _run_modes(
         self, bank: Bank, own: dict[str, Any], flows: Array, frame: Frame
     ) -> dict[int, Belief]:
@@ -201,6 +207,7 @@ class IMM(KalmanFilter):
                 surprise, own["misfit"] = _surprise(model, both[0 if alone else 1], usual, frame)
         if surprise is None or not surprise.any():
             return beliefs
+        asleep = [mode for mode in asleep if not _refuted(bank.modes[mode].model, frame)]
         for batch in _nearest_first(bank, asleep, surprise, 2 * self.max_awake):
             for mode in batch:
                 run(mode)
@@ -283,6 +290,10 @@ def _hinted(model: Model, frame: Frame, last: Array) -> bool:
         return model.falls_silent(frame, last)
     meter = vars(model).get("frozen_meter")
     return meter is not None and frame.z[meter] == last[meter]
+
+
+def _refuted(model: Model, frame: Frame) -> bool:
+    return isinstance(model, Rewired) and model.refuted(frame)
 
 
 def _surprise(model: Model, belief: Belief, usual: Array, frame: Frame) -> tuple[Array, Array]:

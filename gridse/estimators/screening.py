@@ -18,6 +18,7 @@ from gridse.estimators.tracks import Track
 from gridse.estimators.wls import WLS
 from gridse.linalg.arrays import Array
 from gridse.models.base import Model
+from gridse.models.grid_modes import Rewired
 from gridse.models.series import Frame, Series
 from gridse.models.tracking import TrackingModel
 
@@ -98,6 +99,11 @@ class Screened(Estimator):
             notes = _only(self._notes(first, suspects))
         elif isinstance(model, TrackingModel):
             notes = self._screen(GridTest(model), frame)
+            if hasattr(inner, "changed_grid"):
+                after = inner.step(model, belief, frame)
+                changed = inner.changed_grid(model, after, frame)
+                if changed is not None and not changed.refuted(frame):
+                    notes = self._fewer_suspects(notes, changed, frame)
         else:
             after = step(model, belief, frame)
             notes = self._screen(DenseTest(model, frame, after.mean), frame)
@@ -154,6 +160,23 @@ class Screened(Estimator):
         z, std = frame.z[None], frame.std[None]
         first = test.examine(z, std)
         return _only(self._notes(first, self._suspects(test, z, std, first)))
+
+    def _fewer_suspects(
+        self, notes: dict[str, Any], changed: Rewired, frame: Frame
+    ) -> dict[str, Any]:
+        """The tests on a changed grid in place of `notes`, unless more readings are suspect there.
+
+        Readings that show an outage look wrong on the stated grid, and must not be rejected.
+        """
+        live, part = changed.live_part(frame)
+        own = self._screen(GridTest(changed.inner), part)
+        if np.isnan(own["chi_squared"]) or own["suspects"] > notes["suspects"]:
+            return notes
+        for name, note in own.items():
+            if np.ndim(note):
+                own[name] = np.full(len(live), False if note.dtype == bool else np.nan)
+                own[name][live] = note
+        return own
 
     def _suspects(self, test: Test, z: Array, std: Array, first: Residuals) -> Suspects:
         return find_suspects(

@@ -142,6 +142,19 @@ class Rewired(Variant):
         noise = _ZERO * frame.std[self._cut_off]
         return not (now > noise).any() and bool((before - now > noise).any())
 
+    def refuted(self, frame: Frame) -> bool:
+        """Whether this mode only takes branches out, and a meter on one plainly shows a flow."""
+        out = all(
+            table in SIDES and column == "in_service" and not value
+            for (table, _, column), value in self.changes.items()
+        )
+        flows = np.abs(frame.z[self._cut_off])
+        return out and bool((flows > 2 * _ZERO * frame.std[self._cut_off]).any())
+
+    def live_part(self, frame: Frame) -> tuple[Mask, Frame]:
+        """Which meters `inner` has, and their readings."""
+        return self._live, self._cut(frame)
+
     @cached_property
     def nearby(self) -> Mask:
         """The meters at the changed elements' buses, and on the branches that end there."""

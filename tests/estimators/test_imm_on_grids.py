@@ -74,6 +74,20 @@ def test_an_outage_builds_only_the_grids_of_lines_near_it(monkeypatch):
     assert len(built) < 10
 
 
+def test_screening_tells_an_outage_from_a_gross_error():
+    events = [
+        {"step": 6, "until": 8, "meter": METER, "bias": 30},
+        {"step": 10, "changes": {"line.7.in_service": False}},
+        {"step": 14, "meter": METER, "bias": 30},
+    ]
+    scenario, truth = simulated("case14", 16, truth={"events": events}, seed=2)
+    readings = scenario.measurements(truth, 0)
+    steps = gridse.estimate("case14", readings, "imm", bad_data="reject").steps
+    assert steps.event[steps.event != ""].tolist() == ["line 7 out"]
+    assert steps.suspects[[6, 7, 14, 15]].eq(1).all()
+    assert not steps.suspects[10:14].any()
+
+
 def test_every_line_is_named_within_three_steps_with_impedances_off():
     found = line_outages.score("case14", "scada", 0.05, "iekf", starts=(24,), steps=120, seed=3)
     assert found["alone"] >= 95

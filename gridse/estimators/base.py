@@ -16,6 +16,7 @@ from gridse.models.series import Frame
 
 STEP_ERRORS = (ConvergenceError, UnobservableError, np.linalg.LinAlgError)
 """What may go wrong in one step without ending a run."""
+NO_READINGS = "No reading arrived: this is the prediction alone."
 
 
 class Status(StrEnum):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridse.errors import ConvergenceError, UnobservableError
-from gridse.estimators.base import STEP_ERRORS, Belief, Status, partly_predicted
+from gridse.estimators.base import NO_READINGS, STEP_ERRORS, Belief, Status, partly_predicted
 from gridse.estimators.correction import Correction, Whitener, reading_noise
 from gridse.estimators.process import Filter
 from gridse.estimators.smoothing import link_back
@@ -63,8 +63,7 @@ class KalmanFilter(Filter):
     def correct(self, model: Model, predicted: Belief, frame: Frame) -> Belief:
         """`update`, made safe: with no readings the prediction stands, on failure WLS does."""
         if not frame.present.any():
-            reason = "No reading arrived: this is the prediction alone."
-            return replace(predicted, status=Status.PRIOR, reason=reason, log_likelihood=0.0)
+            return replace(predicted, status=Status.PRIOR, reason=NO_READINGS, log_likelihood=0.0)
         try:
             updated = self.update(model, predicted, frame)
             if not all(np.isfinite(part).all() for part in gaussian(updated)):

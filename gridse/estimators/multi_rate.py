@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import null_space
 
-from gridse.estimators.base import Belief, Estimator, Status
+from gridse.estimators.base import NO_READINGS, Belief, Estimator, Status
 from gridse.estimators.ekf import densely
 from gridse.estimators.fusion import Pair, observed
 from gridse.estimators.kalman import KalmanFilter, gaussian
@@ -92,7 +92,7 @@ class MultiRate(Estimator):
         fused, weight = self._fuse(gaussian(memory["fast"]), held, memory)
         status, reason = Status.OK, ""
         if not frame.present.any():
-            status, reason = Status.PRIOR, "No reading arrived: this is the prediction alone."
+            status, reason = Status.PRIOR, NO_READINGS
         elif not (memory["fast"].status.usable or memory["slow"].status.usable):
             status, reason = Status.FAILED, memory["fast"].reason
         elif gaps := model.blind_spots(frame):

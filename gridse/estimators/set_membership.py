@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gridse.errors import ConvergenceError, InputError
-from gridse.estimators.base import Belief, Estimator, Status
+from gridse.estimators.base import NO_READINGS, Belief, Estimator, Status
 from gridse.estimators.bounded_sets import MARGIN, BoundedSet, linearisation_error
 from gridse.estimators.inputs import Augmented, input_covariance, is_size
 from gridse.estimators.kalman import gaussian
@@ -108,7 +108,7 @@ class SetMembership(Estimator):
         region = self._predict(joint, belief, frame, noise)
         status, reason = Status.OK, ""
         if not frame.present.any():
-            status, reason = Status.PRIOR, "No reading arrived: this is the prediction alone."
+            status, reason = Status.PRIOR, NO_READINGS
         elif corrected := self._explain(joint, region, frame, remembers):
             region = corrected
             if gaps := model.blind_spots(frame):

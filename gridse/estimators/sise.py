@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gridse.errors import UnobservableError
-from gridse.estimators.base import Belief, Status, partly_predicted
+from gridse.estimators.base import NO_READINGS, Belief, Status, partly_predicted
 from gridse.estimators.correction import Whitener, as_matrix, reading_noise
 from gridse.estimators.input_check import check_model, refuse_unstable
 from gridse.estimators.input_update import Joint, Tangent, fit_readings
@@ -122,9 +122,8 @@ class SISE(Filter):
         augmented = Augmented(model, frame)
         predicted, memory = self.predict(augmented, belief, frame)
         if not frame.present.any():
-            reason = "No reading arrived: this is the prediction alone."
             after = self._belief(augmented.n, predicted, memory)
-            return replace(after, status=Status.PRIOR, reason=reason, log_likelihood=0.0)
+            return replace(after, status=Status.PRIOR, reason=NO_READINGS, log_likelihood=0.0)
         diffuse = self.form == "classic"
         updated, fit, _, iterations = fit_readings(
             augmented, predicted, frame, diffuse, self.max_iterations

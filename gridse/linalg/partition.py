@@ -14,7 +14,7 @@ _SLACK = 0.3
 
 def graph_of(size: int, edges: Indices) -> sparse.csr_array:
     """The symmetric matrix that counts the edges (e, 2) between different vertices."""
-    first, second = edges[edges[:, 0] != edges[:, 1]].T.astype(np.int32)  # As scipy 1.14 needs.
+    first, second = edges[edges[:, 0] != edges[:, 1]].T
     one_way = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
     return sparse.csr_array(one_way + one_way.T)
 

@@ -25,7 +25,7 @@ from gridse.models.terminal import TerminalModel
 
 _MOST_MODES = 2000
 _SURPRISE = 4.5
-"""A residual this many times its usual size wakes the sleeping modes."""
+"""A residual this many times its usual spread from its mean wakes the sleeping modes."""
 _EXPLAINED = 0.05
 """No more are woken once a mode leaves only this share of the surprise."""
 _FORGETTING = 0.03
@@ -113,7 +113,7 @@ class IMM(KalmanFilter):
             "probabilities": chances,
             "decision": tuple(Decision([int(chances.argmax())])),
             "last": np.full(len(frame.z), np.nan),
-            "misfit": np.ones(len(frame.z)),
+            "misfit": np.outer([0.0, 1.0, 0.0], np.ones(len(frame.z))),
         }
         return Belief(first.mean, first.cov, {self.name: own})
 
@@ -297,15 +297,24 @@ def _refuted(model: Model, frame: Frame) -> bool:
 
 
 def _surprise(model: Model, belief: Belief, usual: Array, frame: Frame) -> tuple[Array, Array]:
-    """Each squared residual over its `usual` size where it is far above, and the new usual size."""
+    """How far each residual is beyond its `usual` range, if at all, and that range updated.
+
+    The rows of `usual` are mean, variance and count. Wrong data shift the mean, and would hide a
+    fault if they counted as spread.
+    """
     noise = model.measurement_noise(belief.mean, frame)
-    variance = noise if noise.ndim == 1 else noise.diagonal()
+    std = np.sqrt(noise if noise.ndim == 1 else noise.diagonal())
+    mean, variance, count = usual
     with np.errstate(divide="ignore", invalid="ignore"):
-        misfit = (frame.z - model.measure(belief.mean[None], frame)[0]) ** 2 / variance
-    misfit = np.where(np.isfinite(misfit), misfit, usual)
-    limit = _SURPRISE**2 * np.maximum(usual, 0.01)
-    learnt = usual + _FORGETTING * (np.minimum(misfit, limit) - usual)
-    return np.where(misfit > limit, misfit / limit, 0.0), learnt
+        change = (frame.z - model.measure(belief.mean[None], frame)[0]) / std - mean
+    read = np.isfinite(change)
+    change, limit = np.where(read, change, 0.0), _SURPRISE * np.sqrt(np.maximum(variance, 0.01))
+    kept, rate = np.clip(change, -limit, limit), read * np.maximum(1 / (count + 1), _FORGETTING)
+    # An outlier moves the mean only so far, but at first there is no mean to go by.
+    mean = mean + rate * np.where(count > 0, kept, change)
+    variance = variance + read * (count > 0) * _FORGETTING * (kept**2 - variance)
+    surprise = np.where(np.abs(change) > limit, (change / limit) ** 2, 0.0)
+    return surprise, np.array([mean, variance, count + read])
 
 
 def _nearest_first(bank: Bank, modes: list[int], surprise: Array, size: int) -> list[list[int]]:

@@ -152,3 +152,17 @@ def test_modes_that_cannot_be_told_apart_are_named_together():
 def test_wrong_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         gridse.track(STEADY, NOISE, IMM(**settings))
+
+
+def test_a_steady_misfit_does_not_keep_a_mode_asleep():
+    """The last meter always reads 20 deviations high; at step 40 its gain rises by 12 more."""
+
+    def model(gain):
+        return LinearModel(A=1, C=[[1]] * 9 + [[gain]], Q=1e-6, R=1, x0=[100], P0=1e-4)
+
+    y = np.random.default_rng(0).normal(100, 1, (44, 10))
+    y[:, -1] += 20
+    y[40:, -1] += 12
+    modes = [Mode("high", model(1.52)), Mode("low", model(0.3))]
+    decisions = gridse.track(model(1), y, IMM(modes=modes, max_awake=1)).steps.decision
+    assert decisions.iloc[[39, 42]].tolist() == ["nominal", "high"]

@@ -83,7 +83,9 @@ def _unary(function: Any, emit: Callable[..., Any]) -> None:
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
-    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+    # No fused multiply-add: LLVM would fuse a freshly compiled kernel and its cached copy in
+    # different places, and a resumed run or a worker would differ in the last bits.
+    return lambda builder, a, b: getattr(builder, name)(a, b)
 
 
 def _comparison(sign: str) -> Callable[..., Any]:

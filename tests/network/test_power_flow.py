@@ -18,7 +18,7 @@ def assert_equals_runpp(grid, setpoints):
     for step, ours in enumerate(quantities.read(operation.voltages(setpoints))):
         for (table, column), values in setpoints.items():
             net[table][column] = values[step]
-        pp.runpp(net, tolerance_mva=1e-9, max_iteration=50, numba=False)
+        pp.runpp(net, tolerance_mva=1e-8, max_iteration=50, numba=False)
         for (table, column), rows in quantities.table.groupby(["element_type", "quantity"]):
             theirs = net[f"res_{table}"].loc[rows.element, column].to_numpy()
             tolerance = {"vm_pu": 1e-8, "va_degree": np.degrees(1e-8)}.get(column, 1e-5)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -106,7 +107,7 @@ def test_jacobians_by_states_and_parameters():
     model, frame = TerminalModel(system, plan), series.frame(32)
     x = model.prior(series.frame(0)).mean
     for name in ("transition", "measure", "report"):
-        plain = differentiate(lambda points, f=getattr(model, name): f(points, frame), x)
+        plain = differentiate(partial(getattr(model, name), frame=frame), x)
         np.testing.assert_allclose(getattr(model, f"{name}_jacobian")(x, frame), plain, 1e-4, 1e-3)
     by_inertia, unseen = model.parameter_jacobians(x, frame, ["machine.1.h_s"])
     speed = model.states.index("machine.1.speed")

@@ -84,7 +84,7 @@ class GridTest:
             return self._with_prior(self._prior, z, std, out)
         # Losses and charging can tell the voltage level, which the rank test leaves aside.
         model, gone = self.model, out & ~reads_voltage(self.model)
-        seen = ~model.observability.undetermined(~np.isnan(z) & ~gone).any(axis=1)
+        seen: Mask = ~np.any(model.observability.undetermined(~np.isnan(z) & ~gone), axis=1)
         result = Residuals.none(*z.shape)
         result.put(seen, self._judge(model.fitter, z[seen], std[seen], out[seen]))
         return result

@@ -52,6 +52,26 @@ class Whitener:
         return values / (self._root if values.ndim == 1 else self._root[:, None])
 
 
+class WidenedWhitener(Whitener):
+    """The same for R + U U', at a cost that grows with the few columns of U (m, k).
+
+    With V the whitened U, and V'V = Q diag(s) Q', the inverse root of I + V V' is
+    I - V Q diag(1 / (1 + s + sqrt(1 + s))) Q' V'.
+    """
+
+    def __init__(self, noise: Array, columns: Array) -> None:
+        super().__init__(noise)
+        whitened = super().__call__(columns)
+        sizes, turn = np.linalg.eigh(whitened.T @ whitened)
+        sizes = 1.0 + np.maximum(sizes, 0.0)
+        self._lean = whitened @ (turn / np.sqrt(sizes + np.sqrt(sizes)))
+        self.log_determinant += float(np.log(sizes).sum())
+
+    def __call__(self, values: Array) -> Array:
+        whitened = super().__call__(values)
+        return whitened - self._lean @ (self._lean.T @ whitened)
+
+
 class Correction:
     """The update of a prior x = mean + L e, e ~ N(0, I), by whitened readings r = A e + v.
 

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridse.estimators.base import Belief
-from gridse.estimators.correction import Correction, Whitener, as_matrix, reading_noise
+from gridse.estimators.correction import (
+    Correction,
+    Whitener,
+    WidenedWhitener,
+    as_matrix,
+    reading_noise,
+)
 from gridse.estimators.kalman import KalmanFilter, gaussian
 from gridse.estimators.unscented import Regression, propagate_unscented, unscented
 from gridse.linalg.arrays import Array
@@ -16,6 +22,9 @@ from gridse.models.series import Frame
 
 _CLOSE = 1e-3
 _HOPELESS = 1e4
+_MANY = 100
+_NEGLIGIBLE = 0.01
+"""With `_MANY` readings, curvature that adds no more than this share to R is left out."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +84,7 @@ class UKF(KalmanFilter):
                 around = around * _CLOSE
                 line = self.regress(read, mean + root @ shift, around)
                 bent = _bend(line, variances)
-            missed = line.curvature
-            whiten = Whitener(noise if bent < 1e-12 else as_matrix(noise) + missed @ missed.T)
+            whiten = _whitener(noise, line, variances)
             slope = line.slope if narrow is None else line.slope @ narrow.T
             correction = Correction(root, whiten(slope))
             innovation = whiten(frame.z[present] - line.value + slope @ shift)
@@ -97,3 +105,15 @@ class UKF(KalmanFilter):
 def _bend(line: Regression, variances: Array) -> float:
     """What the line misses of all the readings, in their variances."""
     return float((line.curvature**2).sum(axis=1) @ (1 / variances))
+
+
+def _whitener(noise: Array, line: Regression, variances: Array) -> Whitener:
+    """For the noise and what the line misses. On a grid, few directions bend at all."""
+    sizes = (1 / variances) @ line.curvature**2
+    order, negligible = np.argsort(sizes), _NEGLIGIBLE if len(variances) >= _MANY else 1e-12
+    missed = line.curvature[:, order[~(np.cumsum(sizes[order]) <= negligible)]]
+    if not missed.size:
+        return Whitener(noise)
+    if missed.shape[1] < len(variances) / 5 and sizes.sum() < _HOPELESS:
+        return WidenedWhitener(noise, missed)
+    return Whitener(as_matrix(noise) + missed @ missed.T)

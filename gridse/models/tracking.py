@@ -232,16 +232,23 @@ class TrackingModel(GridParameters, Model):
 
         Only the wide prior would keep such an island from turning, and rounding swamps that.
         """
+        unread = np.zeros((len(z), len(self.states)), dtype=bool)
+        for state, columns in self._angle_meters.items():
+            unread[:, state] = np.isnan(z[:, columns]).all(axis=1)
+        return unread
+
+    @cached_property
+    def _angle_meters(self) -> dict[int, Indices]:
+        """For each state that is its island's only angle, the meters that read angles there."""
         ports, meters = self.ports, self.readout.channels
         island = ports.circuit.island[ports.host]
         states = np.where(self.state_kind == "va", island[self.state_node], -1)
         alone = (states >= 0) & (np.bincount(states + 1)[states + 1] == 1)
-        unread = np.zeros((len(z), len(states)), dtype=bool)
         angles = self.meters.measurement_type.isin(["va", "ia"]).to_numpy()[meters.column]
-        for state in np.flatnonzero(alone):
-            there = angles & (island[ports.home[meters.port]] == states[state])
-            unread[:, state] = np.isnan(z[:, meters.column[there]]).all(axis=1)
-        return unread
+        return {
+            int(state): meters.column[angles & (island[ports.home[meters.port]] == states[state])]
+            for state in np.flatnonzero(alone)
+        }
 
     def _fit_one(self, frame: Frame, near: Array) -> Fit:
         fit = self.fit_near(frame.z[None], frame.std[None], near)

@@ -5,6 +5,7 @@ import pytest
 from filterpy import kalman
 
 import gridse
+from gridse.estimators.correction import WidenedWhitener
 
 
 def linear_case(steps=40):
@@ -172,3 +173,11 @@ class Flat(Pendulum):
 def test_bad_input_is_named(call, message):
     with pytest.raises(gridse.InputError, match=message):
         call(*linear_case(3))
+
+
+def test_whitening_by_a_few_columns_equals_the_dense_form():
+    rng = np.random.default_rng(0)
+    noise, columns = rng.uniform(0.5, 2, 30), rng.standard_normal((30, 4))
+    whiten, cov = WidenedWhitener(noise, columns), np.diag(noise) + columns @ columns.T
+    np.testing.assert_allclose(whiten(whiten(cov).T), np.eye(30), atol=1e-12)
+    assert whiten.log_determinant == pytest.approx(np.linalg.slogdet(cov)[1])

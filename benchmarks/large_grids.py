@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -15,9 +16,19 @@ STEPS = 192
 
 
 def main() -> None:
-    """Each grid has a process of its own, whose peak memory includes the truth and both tracks."""
+    """The peak of memory is that of a whole study, in a process of its own."""
+    grids = [MVLV, "case9241pegase"]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        show(pool.map(compare, [MVLV, "case9241pegase"]))
+        peaks = list(pool.map(peak_memory, grids))
+    show(compare(name) | {"GB": peak} for name, peak in zip(grids, peaks, strict=True))
+
+
+def peak_memory(name: str) -> float:
+    """Gigabytes for simulating, estimating, storing and reporting."""
+    with tempfile.TemporaryDirectory() as folder:
+        gridse.Study(grid=name, steps=STEPS, estimators=["wls", "iekf"]).run(folder)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def compare(name: str) -> dict[str, Any]:
@@ -25,7 +36,7 @@ def compare(name: str) -> dict[str, Any]:
     scenario, truth = simulated(name, STEPS)
     model, series = scenario.model, scenario.series(truth, 0)
     (wls_ms, wls), (ms, track) = (
-        fastest(partial(run, model, series, estimator), STEPS, repeats=2)
+        fastest(partial(run, model, series, estimator), STEPS, repeats=1)
         for estimator in (gridse.WLS(), gridse.IEKF())
     )
     row = {"grid": name, "states": len(model.states), "form": track.notes["covariance"][0]}
@@ -33,5 +44,4 @@ def compare(name: str) -> dict[str, Any]:
     for quantity in ("vm_pu", "va_degree"):
         (rmse, coverage), (usual, _) = (scores(t, truth, quantity) for t in (track, wls))
         row |= {f"{quantity} / wls": rmse / usual, f"{quantity} in band": coverage}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return row | {"GB": peak / (1e9 if sys.platform == "darwin" else 1e6)}
+    return row

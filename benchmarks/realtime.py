@@ -5,6 +5,8 @@ from typing import Any
 
 import gridse
 from benchmarks._common import fastest, show, simulated
+from gridse.estimators.driver import prepare, run
+from gridse.estimators.registry import resolve
 
 RATE = 60
 SECONDS = {"terminal": 10, "grid": 2}
@@ -15,7 +17,7 @@ EVENTS = [
 
 
 def main() -> None:
-    """`estimate` from readings to states with their deviations, through a fault, on one core."""
+    """States with their deviations, through a fault: the steps, and `estimate` with its set-up."""
     show(row for model in SECONDS for row in timings(model))
 
 
@@ -24,10 +26,12 @@ def timings(model: str) -> list[dict[str, Any]]:
     steps, rows = RATE * SECONDS[model], []
     transient = {"model": model, "rate": RATE, "load_noise": 0.01, "events": EVENTS}
     scenario, truth = simulated("ieee39", steps, transient=transient)
-    data = scenario.measurements(truth, 0)
+    data, series = scenario.measurements(truth, 0), scenario.series(truth, 0)
     for name in ("iekf", "ukf", "sise"):
-        job = partial(gridse.estimate, scenario.grid, data, name, transient=transient)
-        ms, _ = fastest(job, steps, repeats=3 if model == "terminal" else 1)
-        speed = 1e3 / RATE / ms
-        rows.append({"model": model, "estimator": name, "ms a frame": ms, "x real time": speed})
+        estimator, repeats = resolve(name), 5 if model == "terminal" else 1
+        stepping = partial(run, prepare(estimator, scenario.model), series, estimator)
+        whole = partial(gridse.estimate, scenario.grid, data, name, transient=transient)
+        ms, in_all = (fastest(job, steps, repeats)[0] for job in (stepping, whole))
+        row = {"model": model, "estimator": name, "ms a frame": ms, "x real time": 1e3 / RATE / ms}
+        rows.append(row | {"with set-up": 1e3 / RATE / in_all})
     return rows

@@ -21,6 +21,8 @@ _MOST_DENSE = 500
 """With more states, a step with a dense covariance takes some tens of milliseconds."""
 _ROUNDING = 1e-11
 """A step this small a share of the state is lost in rounding, however exact the readings."""
+_SETTLED = 1e-3
+"""Steps this small that shrink no more are the noise of a model's finite differences."""
 _UNDAMPED = 8
 """Later steps are halved: under a wide prior Gauss-Newton swings about its fixed point."""
 
@@ -112,7 +114,8 @@ class IEKF(KalmanFilter):
             size, before = np.sqrt(abs(step @ gradient)), size
             next_size = size * min(1.0, size / before) if iteration > 1 else size
             lost = np.abs(move).max() <= _ROUNDING * np.abs(x).max()
-            if next_size < self.tolerance or lost or self.max_iterations == 1:
+            stalled = before <= size < _SETTLED
+            if next_size < self.tolerance or lost or stalled or self.max_iterations == 1:
                 fit = correction.log_likelihood(shift, residual - slope @ step, whiten)
                 notes = {"iterations": iteration}
                 return Belief(x, correction.cov(), belief.memory, log_likelihood=fit, notes=notes)

@@ -36,8 +36,13 @@ def check(model, x, frame, names):
         up, down = (functions(model.with_parameters({name: value + h})) for h in (step, -step))
         slopes = [(a - b) / (2 * step) for a, b in zip(up, down, strict=True)]
         assert any(slope.any() for slope in slopes)
-        for own, slope in zip(found, slopes, strict=False):
-            assert_allclose(own[:, column], slope, atol=1e-3 * np.abs(slope).max() + 1e-9)
+        bends = [a + b - 2 * c for a, b, c in zip(up, down, functions(model), strict=True)]
+        for own, slope, bend in zip(found, slopes, bends, strict=False):
+            # A loading is the larger of two ends', and has a kink where those are equal.
+            smooth = np.abs(bend) / step <= 0.1 * np.abs(slope).max() + 1e-6
+            assert (~smooth).sum() <= 1
+            close = {"atol": 1e-3 * np.abs(slope).max() + 1e-9}
+            assert_allclose(own[smooth, column], slope[smooth], **close)
 
 
 @pytest.fixture(scope="module")

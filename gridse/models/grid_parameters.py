@@ -58,7 +58,9 @@ def with_grid_parameters(grid: Grid, values: Mapping[str, float]) -> Grid:
     floating.net = copy.copy(grid.net)
     for table, column in {(table, column) for table, _, column in changes}:
         floating.net[table] = floating.net[table].astype({column: float})
-    return floating.changed(changes)
+    twin = floating.changed(changes)
+    twin.branch_ends = grid.branch_ends  # Another ratio leaves the rated currents as they are.
+    return twin
 
 
 class GridParameters:

@@ -36,7 +36,7 @@ def compare(name: str) -> dict[str, Any]:
     scenario, truth = simulated(name, STEPS)
     model, series = scenario.model, scenario.series(truth, 0)
     (wls_ms, wls), (ms, track) = (
-        fastest(partial(run, model, series, estimator), STEPS, repeats=1)
+        fastest(partial(run, model, series, estimator), STEPS, repeats=3)
         for estimator in (gridse.WLS(), gridse.IEKF())
     )
     row = {"grid": name, "states": len(model.states), "form": track.notes["covariance"][0]}

@@ -18,5 +18,5 @@ def main() -> None:
         model = prepare(estimator, scenario.model)
         belief = run(model, series.piece(0, SETTLING), estimator).last
         job = partial(run, model, series.piece(SETTLING, len(series)), estimator, belief)
-        rows.append({"estimator": estimator.name, "ms": fastest(job, STEPS, repeats=1)[0]})
+        rows.append({"estimator": estimator.name, "ms": fastest(job, STEPS, repeats=3)[0]})
     show(rows)

@@ -76,15 +76,15 @@ class UKF(KalmanFilter):
         shift, around, narrow = np.zeros(n), root, None
         for iteration in range(1, self.max_iterations + 1):
             line = self.regress(read, mean + root @ shift, around)
-            bent = _bend(line, variances)
+            bent = (bends := _bends(line, variances)).sum()
             hopeless = iteration == 1 < self.max_iterations and bent > _HOPELESS * len(variances)
             if outside := hopeless or not np.isfinite(bent):
                 # So wide a belief reaches past where a line is of use: begin close to its mean.
                 narrow = (np.eye(n) if narrow is None else narrow) / _CLOSE
                 around = around * _CLOSE
                 line = self.regress(read, mean + root @ shift, around)
-                bent = _bend(line, variances)
-            whiten = _whitener(noise, line, variances)
+                bent = (bends := _bends(line, variances)).sum()
+            whiten = _whitener(noise, line, bends)
             slope = line.slope if narrow is None else line.slope @ narrow.T
             correction = Correction(root, whiten(slope))
             innovation = whiten(frame.z[present] - line.value + slope @ shift)
@@ -102,18 +102,17 @@ class UKF(KalmanFilter):
         return Belief(x, around @ around.T, belief.memory, log_likelihood=fit, notes=notes)
 
 
-def _bend(line: Regression, variances: Array) -> float:
-    """What the line misses of all the readings, in their variances."""
-    return float((line.curvature**2).sum(axis=1) @ (1 / variances))
+def _bends(line: Regression, variances: Array) -> Array:
+    """For each column of curvature, what the line misses of all readings, in their variances."""
+    return (1 / variances) @ line.curvature**2
 
 
-def _whitener(noise: Array, line: Regression, variances: Array) -> Whitener:
+def _whitener(noise: Array, line: Regression, bends: Array) -> Whitener:
     """For the noise and what the line misses. On a grid, few directions bend at all."""
-    sizes = (1 / variances) @ line.curvature**2
-    order, negligible = np.argsort(sizes), _NEGLIGIBLE if len(variances) >= _MANY else 1e-12
-    missed = line.curvature[:, order[~(np.cumsum(sizes[order]) <= negligible)]]
+    order, negligible = np.argsort(bends), _NEGLIGIBLE if len(noise) >= _MANY else 1e-12
+    missed = line.curvature[:, order[~(np.cumsum(bends[order]) <= negligible)]]
     if not missed.size:
         return Whitener(noise)
-    if missed.shape[1] < len(variances) / 5 and sizes.sum() < _HOPELESS:
+    if missed.shape[1] < len(noise) / 5 and bends.sum() < _HOPELESS:
         return WidenedWhitener(noise, missed)
     return Whitener(as_matrix(noise) + missed @ missed.T)

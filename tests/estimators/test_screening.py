@@ -139,12 +139,18 @@ def without_lines(scenario, series):
     return keep, series.piece(0, 1)
 
 
-def test_a_critical_meter_is_untestable_and_kept_and_a_critical_pair_is_named_whole():
+def with_a_critical_pair():
+    """IEEE 14 with no line meters, and meter 1 a second time at the end."""
     scenario, _, series = simulated("case14", "scada", 600)
     keep, first = without_lines(scenario, series)
     keep = np.append(keep, keep[1])
     model = TrackingModel(scenario.grid, scenario.plan.iloc[keep].reset_index(drop=True))
     first = replace(first, z=first.z[:, keep], std=first.std[:, keep])
+    return model, first, keep
+
+
+def test_a_critical_meter_is_untestable_and_kept_and_a_critical_pair_is_named_whole():
+    model, first, keep = with_a_critical_pair()
     track = run(model, with_errors(first, 0, [1, 3], 20), "wls")
     assert track.status[0] == "ok" and not track.notes["rejected"].any()
     assert np.flatnonzero(track.notes["suspect"][0]).tolist() == [1, len(keep) - 1]
@@ -223,11 +229,7 @@ def test_a_filter_follows_a_lasting_change_that_a_stuck_meter_misses():
 
 
 def test_readings_that_only_contradict_each_other_widen_the_bands():
-    scenario, _, series = simulated("case14", "scada", 600)
-    keep, first = without_lines(scenario, series)
-    keep = np.append(keep, keep[1])
-    model = TrackingModel(scenario.grid, scenario.plan.iloc[keep].reset_index(drop=True))
-    first = replace(first, z=first.z[:, keep], std=first.std[:, keep])
+    model, first, _keep = with_a_critical_pair()
     sound, spoilt = (run(model, with_errors(first, 0, 1, size), "wls") for size in (0, 20))
     assert (np.abs(spoilt.value - sound.value) <= 2 * spoilt.value_std + 1e-9).all()
 
